@@ -1,0 +1,132 @@
+//! The server at the far end of every lane: one thread, one epoll, no allocation per request.
+
+use std::convert::Infallible;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+
+use anyhow::{Context, Result};
+use rustix::buffer::spare_capacity;
+use rustix::event::epoll::{self, EventData, EventFlags};
+use rustix::io::retry_on_intr;
+use slab::Slab;
+use socket2::{Domain, Socket, Type};
+
+use crate::protocol::{BLOCK_BYTES, ORDER_BYTES, Service, matches_pattern, pattern};
+
+const LISTENER: u64 = u64::MAX;
+
+struct Connection {
+    stream: TcpStream,
+    service: Option<Service>,
+    interest: EventFlags,
+    /// Bulk bytes received by a sink, or sent by a source.
+    moved: u64,
+    /// Bulk bytes that a source has yet to send.
+    owed: u64,
+    /// The part of an echo that the socket would not take.
+    unsent: Vec<u8>,
+}
+
+impl Connection {
+    /// Makes one step, and returns what to wait for next, or `None` when the connection is done.
+    fn advance(&mut self, buffer: &mut [u8]) -> io::Result<Option<EventFlags>> {
+        if self.owed > 0 {
+            let block = &pattern(self.moved)[..self.owed.min(BLOCK_BYTES as u64) as usize];
+            let sent = send(&self.stream, block)? as u64;
+            self.moved += sent;
+            self.owed -= sent;
+        } else if !self.unsent.is_empty() {
+            let sent = send(&self.stream, &self.unsent)?;
+            self.unsent.drain(..sent);
+        } else {
+            match self.stream.read(buffer) {
+                Ok(0) => return self.finish().map(|()| None),
+                Ok(count) => self.receive(&buffer[..count])?,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let has_output = self.owed > 0 || !self.unsent.is_empty();
+        Ok(Some(if has_output { EventFlags::OUT } else { EventFlags::IN }))
+    }
+
+    fn receive(&mut self, bytes: &[u8]) -> io::Result<()> {
+        match self.service {
+            _ if bytes.is_empty() => {}
+            None => {
+                self.service = Some(Service::from_byte(bytes[0]).ok_or(ErrorKind::InvalidData)?);
+                return self.receive(&bytes[1..]);
+            }
+            Some(Service::Echo) => self.unsent.extend_from_slice(&bytes[send(&self.stream, bytes)?..]),
+            Some(Service::Sink) if matches_pattern(self.moved, bytes) => self.moved += bytes.len() as u64,
+            Some(Service::Sink) => return Err(ErrorKind::InvalidData.into()),
+            Some(Service::Source) => self.owed += bytes.len() as u64 * ORDER_BYTES,
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self) -> io::Result<()> {
+        match self.service {
+            Some(Service::Sink) => self.stream.write_all(&self.moved.to_le_bytes()),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn send(mut stream: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
+    match stream.write(bytes) {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(0),
+        outcome => outcome,
+    }
+}
+
+fn listen(port: u16) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
+    // Accepted sockets inherit it.
+    socket.set_tcp_nodelay(true)?;
+    socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, port)).into())?;
+    socket.listen(4096)?;
+    Ok(socket.into())
+}
+
+pub fn serve(port: u16) -> Result<Infallible> {
+    let listener = listen(port).with_context(|| format!("listening on port {port}"))?;
+    let poller = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+    epoll::add(&poller, &listener, EventData::new_u64(LISTENER), EventFlags::IN)?;
+    let mut connections = Slab::<Connection>::new();
+    let mut events = Vec::with_capacity(1024);
+    let mut buffer = vec![0; BLOCK_BYTES];
+    loop {
+        retry_on_intr(|| epoll::wait(&poller, spare_capacity(&mut events), None))?;
+        for event in events.drain(..) {
+            if event.data.u64() == LISTENER {
+                while let Ok((stream, _)) = listener.accept() {
+                    stream.set_nonblocking(true)?;
+                    let (interest, key) = (EventFlags::IN, connections.vacant_key());
+                    epoll::add(&poller, &stream, EventData::new_u64(key as u64), interest)?;
+                    let unsent = Vec::new();
+                    connections.insert(Connection {
+                        stream,
+                        service: None,
+                        interest,
+                        moved: 0,
+                        owed: 0,
+                        unsent,
+                    });
+                }
+                continue;
+            }
+            let key = event.data.u64() as usize;
+            let connection = &mut connections[key];
+            match connection.advance(&mut buffer) {
+                Ok(Some(interest)) if interest == connection.interest => {}
+                Ok(Some(interest)) => {
+                    connection.interest = interest;
+                    epoll::modify(&poller, &connection.stream, event.data, interest)?;
+                }
+                // The client notices a failed connection and reports it.
+                Ok(None) | Err(_) => drop(connections.remove(key)),
+            }
+        }
+    }
+}

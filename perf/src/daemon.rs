@@ -1,0 +1,115 @@
+//! A `ringway serve` of our own, driven through its REST API as any user would.
+
+use std::net::SocketAddr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use ureq::http::Request;
+
+use crate::deadline::{STALL, retry};
+use crate::lanes::Binaries;
+use crate::process::{Process, family, free_address};
+
+/// Where the app listens in its sandbox's own network.
+const GUEST_PORT: u16 = 8000;
+
+pub struct Daemon {
+    process: Process,
+    api: SocketAddr,
+    client: ureq::Agent,
+    app: PathBuf,
+    _folder: TempDir,
+}
+
+/// Payload bytes that the proxy passed on without a copy, and with one.
+#[derive(Clone, Copy)]
+pub struct Copies {
+    pub direct: f64,
+    pub spilled: f64,
+}
+
+impl Daemon {
+    pub fn start(binaries: &Binaries) -> Result<Self> {
+        let folder = TempDir::with_prefix("ringway-perf-")?;
+        let api = free_address()?;
+        let mut command = Command::new(&binaries.ringway);
+        command.args(["serve", "--cores", "1", "--api", &api.to_string()]);
+        command.args(["--gateway", &free_address()?.to_string()]);
+        command.arg("--state-dir").arg(folder.path().join("state"));
+        let process = Process::start(&mut command).context("build ringway, or name it with --ringway")?;
+        let settings = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
+        let client = settings.timeout_global(Some(STALL)).build().into();
+        let daemon = Self { process, api, client, app: binaries.app.clone(), _folder: folder };
+        retry(|| daemon.call("GET", "/v1/health", None)).with_context(|| daemon.process.last_words())?;
+        Ok(daemon)
+    }
+
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// Starts the app in a `process` sandbox, and returns once the API has answered.
+    pub fn create_sandbox(&self, id: &str) -> Result<()> {
+        // A sandbox has its own /tmp, so only as the workdir is the app's folder sure to be visible.
+        let sandbox = json!({
+            "id": id,
+            "runtime": "process",
+            "command": [self.app, "app", GUEST_PORT.to_string()],
+            "workdir": self.app.parent(),
+        });
+        self.call("POST", "/v1/sandboxes", Some(sandbox)).map(drop)
+    }
+
+    pub fn delete_sandbox(&self, id: &str) -> Result<()> {
+        self.call("DELETE", &format!("/v1/sandboxes/{id}"), None).map(drop)
+    }
+
+    pub fn forward_to_app(&self, id: &str) -> Result<SocketAddr> {
+        let path = format!("/v1/sandboxes/{id}/forward");
+        let answer = self.call("POST", &path, Some(json!({ "guest_port": GUEST_PORT })))?;
+        let forward: Value = serde_json::from_str(&answer)?;
+        Ok(forward["host"].as_str().context("the forward has no host")?.parse()?)
+    }
+
+    /// The daemon and everything that it started, other than the app.
+    pub fn relay_processes(&self) -> Result<Vec<u32>> {
+        let app_prefix = [self.app.as_os_str().as_bytes(), b"\0app\0"].concat();
+        let is_app = |pid| {
+            std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.starts_with(&app_prefix))
+        };
+        let processes = family(self.id(), is_app)?;
+        ensure!(processes.len() > 1, "no agent runs under the daemon, so its CPU cannot be counted");
+        Ok(processes)
+    }
+
+    pub fn copies(&self) -> Result<Copies> {
+        let metrics = self.call("GET", "/metrics", None)?;
+        Ok(Copies {
+            direct: counter(&metrics, "ringway_direct_bytes_total")?,
+            spilled: counter(&metrics, "ringway_spilled_bytes_total")?,
+        })
+    }
+
+    fn call(&self, method: &str, path: &str, body: Option<Value>) -> Result<String> {
+        let request = Request::builder().method(method).uri(format!("http://{}{path}", self.api));
+        let request = request.body(body.map(|body| body.to_string()).unwrap_or_default())?;
+        let mut answer = self.client.run(request).with_context(|| format!("{method} {path}"))?;
+        let text = answer.body_mut().read_to_string()?;
+        ensure!(answer.status().is_success(), "{method} {path} answered {}: {text}", answer.status());
+        Ok(text)
+    }
+}
+
+/// The sum of a Prometheus counter over all its labels.
+fn counter(metrics: &str, name: &str) -> Result<f64> {
+    metrics
+        .lines()
+        .filter(|line| line.split(['{', ' ']).next() == Some(name))
+        .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
+        .reduce(|sum, value| sum + value)
+        .with_context(|| format!("/metrics lacks {name}"))
+}

@@ -1,0 +1,48 @@
+//! A forward of a one-core daemon into a `process` sandbox.
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result};
+
+use super::{Binaries, Lane, LaneKind, Role, wait_for_echo};
+use crate::daemon::Daemon;
+
+pub const LANE: LaneKind = LaneKind { name: "ringway", role: Role::Subject, start };
+
+const SANDBOX: &str = "perf";
+
+struct Ringway {
+    daemon: Daemon,
+    address: SocketAddr,
+    relay_processes: Vec<u32>,
+}
+
+fn start(binaries: &Binaries) -> Result<Box<dyn Lane>> {
+    let daemon = Daemon::start(binaries)?;
+    daemon.create_sandbox(SANDBOX)?;
+    let address = daemon.forward_to_app(SANDBOX)?;
+    wait_for_echo(address).context("reaching the app in its sandbox")?;
+    let relay_processes = daemon.relay_processes()?;
+    Ok(Box::new(Ringway { daemon, address, relay_processes }))
+}
+
+impl Lane for Ringway {
+    fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    fn relay_processes(&self) -> Vec<u32> {
+        self.relay_processes.clone()
+    }
+
+    fn daemon(&self) -> Option<&Daemon> {
+        Some(&self.daemon)
+    }
+}
+
+impl Drop for Ringway {
+    fn drop(&mut self) {
+        // Stopping the daemon follows, and ends the sandbox too if this fails.
+        let _ = self.daemon.delete_sandbox(SANDBOX);
+    }
+}

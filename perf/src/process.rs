@@ -1,0 +1,84 @@
+//! The processes that a lane starts.
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rustix::process::{Pid, Signal};
+
+use crate::os;
+
+const GRACE: Duration = Duration::from_secs(5);
+
+/// A child that ends when this value is dropped. Its output is kept for error messages.
+pub struct Process {
+    child: Child,
+    name: String,
+    log: File,
+}
+
+impl Process {
+    pub fn start(command: &mut Command) -> Result<Self> {
+        let name = command.get_program().to_string_lossy().into_owned();
+        let log = tempfile::tempfile()?;
+        os::end_with_parent(command);
+        // In a group of its own, the child misses a Ctrl-C and is stopped in order instead.
+        command.process_group(0).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log.try_clone()?);
+        let child = command.spawn().with_context(|| format!("starting {name}"))?;
+        Ok(Self { child, name, log })
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// The end of the child's output, introduced by its name.
+    pub fn last_words(&self) -> String {
+        // Opening the file anew leaves the offset that the child writes at alone.
+        let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&self.log));
+        let log = fs::read_to_string(path).unwrap_or_default();
+        let lines: Vec<_> = log.lines().collect();
+        format!("{} wrote {:?}", self.name, &lines[lines.len().saturating_sub(10)..])
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = rustix::process::kill_process(Pid::from_child(&self.child), Signal::TERM);
+        let asked = Instant::now();
+        while matches!(self.child.try_wait(), Ok(None)) && asked.elapsed() < GRACE {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// `root` and its descendants, less each process that `exclude` picks and everything below that one.
+pub fn family(root: u32, exclude: impl Fn(u32) -> bool) -> Result<Vec<u32>> {
+    let parents: Vec<(u32, u32)> = fs::read_dir("/proc")?
+        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+        .filter_map(|pid| Some((pid, parent_of(pid)?)))
+        .collect();
+    let mut members = vec![root];
+    let mut next = 0;
+    while let Some(&member) = members.get(next) {
+        let children = parents.iter().filter(|&&(pid, parent)| parent == member && !exclude(pid));
+        members.extend(children.map(|&(pid, _)| pid));
+        next += 1;
+    }
+    Ok(members)
+}
+
+fn parent_of(pid: u32) -> Option<u32> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    status.lines().find_map(|line| line.strip_prefix("PPid:"))?.trim().parse().ok()
+}
+
+/// A loopback address that nothing listens on, for a child to bind.
+pub fn free_address() -> Result<SocketAddr> {
+    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?)
+}
