@@ -1,0 +1,4 @@
+//! Starts guests.
+
+mod hidden;
+pub mod process;

@@ -1,0 +1,202 @@
+//! The `process` runtime: a sandbox made of namespaces, with no root and no helper programs.
+//!
+//! [`spawn`] runs the current executable again as PID 1 of new namespaces, and sends it a plan over a
+//! socket. That process calls [`enter`], which builds the file view and gives up every privilege, and
+//! then becomes the agent. The socket stays open as a lifeline: when it closes the sandbox ends.
+
+mod channel;
+mod error;
+mod filter;
+mod forbidden;
+mod inside;
+mod sys;
+mod view;
+
+use std::ffi::OsString;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::{Errno, retry_on_intr};
+use rustix::process::{Resource, Signal, WaitId, WaitIdOptions, getrlimit, pidfd_send_signal, waitid};
+
+use self::channel::Plan;
+use self::error::Context;
+pub use self::error::Error;
+pub use self::inside::{Guest, Handshake, enter, is_guest};
+use crate::hidden;
+
+/// Set-up takes milliseconds, unless a network file system hangs.
+const SETUP_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// How long dropping a [`Process`] waits for it to end before a thread takes over the wait.
+const REAP_TIMEOUT: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
+
+const MAX_HOST_NAME_BYTES: usize = 64;
+
+static DESCRIPTOR_LIMIT: OnceLock<Option<u64>> = OnceLock::new();
+
+/// What to run, and what it may see.
+#[derive(Debug)]
+pub struct Spec {
+    pub hostname: String,
+    pub command: Vec<OsString>,
+    /// The command's complete environment.
+    pub env: Vec<(OsString, OsString)>,
+    /// Where the command starts: the one host folder that it can write to.
+    pub workdir: PathBuf,
+    /// The folder shown as `/`, in place of the host's files.
+    pub rootfs: Option<PathBuf>,
+    /// Host paths to hide, beside the usual credential stores.
+    pub hidden: Vec<PathBuf>,
+    /// Where the agent connects. Only the last component must fit in a socket address.
+    pub vhost_user_socket: PathBuf,
+    pub stdio: [OwnedFd; 3],
+    /// Standard input is a terminal that no session controls, and becomes the command's.
+    pub terminal: bool,
+}
+
+/// A running sandbox. Dropping it kills and reaps it.
+#[derive(Debug)]
+pub struct Process {
+    pidfd: OwnedFd,
+    lifeline: UnixStream,
+}
+
+/// Records the descriptor limit that commands will get. Call it before raising this process's own.
+pub fn remember_descriptor_limit() {
+    descriptor_limit();
+}
+
+fn descriptor_limit() -> Option<u64> {
+    *DESCRIPTOR_LIMIT.get_or_init(|| getrlimit(Resource::Nofile).current)
+}
+
+/// Starts a sandbox, and blocks until its set-up has succeeded or failed.
+///
+/// The executable must call [`enter`] when [`is_guest`] says so. The sandbox lives as long as this
+/// process does, whatever becomes of the calling thread.
+pub fn spawn(spec: Spec) -> Result<Process, Error> {
+    let plan = plan(&spec)?;
+    let (lifeline, far_end) = UnixStream::pair().context("make the sandbox's lifeline")?;
+    lifeline.set_read_timeout(Some(SETUP_TIMEOUT)).context("bound the sandbox's set-up")?;
+    lifeline.set_write_timeout(Some(SETUP_TIMEOUT)).context("bound the sandbox's set-up")?;
+
+    let [input, output, errors] = spec.stdio;
+    let pidfd = sys::launch(inside::NAME, [input, output, errors, far_end.into()])?;
+    let process = Process { pidfd, lifeline };
+    channel::send(&process.lifeline, &plan)
+        .and_then(|()| channel::receive::<Result<(), Error>>(&process.lifeline))
+        .map_err(Error::no_answer)??;
+    Ok(process)
+}
+
+fn plan(spec: &Spec) -> Result<Plan, Error> {
+    check(spec)?;
+    let absolute = |path: &Path| match std::path::absolute(path) {
+        Ok(path) => Ok(path.into_os_string()),
+        Err(error) => {
+            Err(Error::caller(format!("cannot locate {path:?}: {error}"), "Give an absolute path."))
+        }
+    };
+    let stores = hidden::credential_stores();
+    let hidden = spec.hidden.iter().chain(&stores).chain([&spec.vhost_user_socket]);
+    Ok(Plan {
+        user: rustix::process::geteuid().as_raw(),
+        group: rustix::process::getegid().as_raw(),
+        hostname: spec.hostname.clone(),
+        command: spec.command.clone(),
+        env: spec.env.clone(),
+        workdir: absolute(&spec.workdir)?,
+        rootfs: spec.rootfs.as_deref().map(absolute).transpose()?,
+        hidden: hidden.map(|path| absolute(path)).collect::<Result<_, _>>()?,
+        vhost_user_socket: absolute(&spec.vhost_user_socket)?,
+        terminal: spec.terminal,
+        descriptor_limit: descriptor_limit(),
+    })
+}
+
+fn check(Spec { command, env, hostname, .. }: &Spec) -> Result<(), Error> {
+    let holds = |text: &OsString, byte| text.as_encoded_bytes().contains(&byte);
+    let in_host_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+    if command.first().is_none_or(|program| program.is_empty()) {
+        Err(Error::caller("the command is empty", "Name a program to run."))
+    } else if command.iter().chain(env.iter().map(|(_, value)| value)).any(|text| holds(text, 0)) {
+        Err(Error::caller("the command or its environment holds a zero byte", "Pass binary data in a file."))
+    } else if env.iter().any(|(name, _)| name.is_empty() || holds(name, 0) || holds(name, b'=')) {
+        Err(Error::caller("a variable's name is empty, or holds `=` or a zero byte", "Rename the variable."))
+    } else if !(1..=MAX_HOST_NAME_BYTES).contains(&hostname.len()) || !hostname.bytes().all(in_host_name) {
+        Err(Error::caller(
+            format!("{hostname:?} is not a host name"),
+            "Use up to 64 letters, digits and hyphens.",
+        ))
+    } else {
+        Ok(())
+    }
+}
+
+impl Process {
+    /// Readable once the sandbox and all its processes are gone.
+    pub fn pidfd(&self) -> BorrowedFd<'_> {
+        self.pidfd.as_fd()
+    }
+
+    /// Kills every process in the sandbox, without waiting.
+    pub fn kill(&self) {
+        // This fails only if the sandbox has ended already.
+        let _ = pidfd_send_signal(&self.pidfd, Signal::KILL);
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        let ended =
+            retry_on_intr(|| poll(&mut [PollFd::new(&self.pidfd, PollFlags::IN)], Some(&REAP_TIMEOUT)));
+        if ended == Ok(1) {
+            let _ = reap(&self.pidfd);
+        } else if let Ok(pidfd) = self.pidfd.try_clone() {
+            // A process stuck in the kernel must not hold up the caller.
+            let _ = std::thread::Builder::new().name("ringway-reap".into()).spawn(move || reap(&pidfd));
+        }
+    }
+}
+
+fn reap(pidfd: &OwnedFd) -> Result<(), Errno> {
+    retry_on_intr(|| waitid(WaitId::PidFd(pidfd.as_fd()), WaitIdOptions::EXITED)).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_spec_is_the_callers_fault() {
+        for (hostname, command, (name, value), cause) in [
+            ("box", &[][..], ("A", "1"), "empty"),
+            ("box", &[""], ("A", "1"), "empty"),
+            ("box", &["echo", "a\0"], ("A", "1"), "zero byte"),
+            ("box", &["true"], ("A", "\0"), "zero byte"),
+            ("box", &["true"], ("A=B", "1"), "variable's name"),
+            ("two\nlines", &["true"], ("A", "1"), "host name"),
+            (&"a".repeat(65), &["true"], ("A", "1"), "host name"),
+        ] {
+            let spec = Spec {
+                hostname: hostname.into(),
+                command: command.iter().map(OsString::from).collect(),
+                env: vec![(name.into(), value.into())],
+                workdir: ".".into(),
+                rootfs: None,
+                hidden: Vec::new(),
+                vhost_user_socket: "socket".into(),
+                stdio: [(); 3].map(|()| std::fs::File::open("/dev/null").unwrap().into()),
+                terminal: false,
+            };
+            let error = spawn(spec).unwrap_err();
+            assert!(error.is_callers_fault() && error.cause().contains(cause), "{error}");
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Builds the files that a sandbox sees.
+//!
+//! The hidden paths are masked first, in this namespace's private copy of the host's mounts. Every tree
+//! copied from there carries the masks, whether it becomes the root or the workdir. Mounts are placed by
+//! descriptor and no symbolic link is followed, so nothing in a rootfs or workdir can redirect one.
+
+mod layout;
+mod mounts;
+mod root;
+mod system;
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{CWD, Mode};
+use rustix::io::Errno;
+use rustix::mount::{UnmountFlags, unmount};
+use rustix::process::{chroot, fchdir, pivot_root, umask};
+
+use self::layout::Layout;
+pub(super) use self::mounts::copy_of;
+use self::mounts::{INERT, READ_ONLY, Scratch, attach, copy, locate, make_folders};
+use super::channel::Plan;
+use super::error::{Context, Error};
+use super::sys::restrict_mounts;
+
+/// Replaces this process's root with the sandbox's, and returns the workdir's path in it.
+pub(super) fn build(plan: &Plan) -> Result<PathBuf, Error> {
+    let users_mask = umask(Mode::empty());
+    let layout = Layout::resolve(plan)?;
+    let system = system::Parts::gather(plan.terminal)?;
+    let scratch = Scratch::mount().context("mount a tmpfs")?;
+
+    for path in &layout.masked {
+        let masked = locate(CWD, path).and_then(|place| scratch.mask(&place));
+        masked.context(format_args!("hide {}", path.display()))?;
+    }
+    let root = root::assemble(&scratch, &layout, &plan.hostname)
+        .context(format_args!("show {} as the sandbox's root", layout.root.display()))?;
+    system.mount(&scratch, &root)?;
+    share_workdir(&scratch, &layout, &root).context(format_args!("share {}", layout.workdir.display()))?;
+    switch_to(&root).context("switch to the sandbox's root")?;
+
+    umask(users_mask);
+    Ok(layout.workdir)
+}
+
+fn share_workdir(scratch: &Scratch, layout: &Layout, root: &OwnedFd) -> io::Result<()> {
+    let source = locate(CWD, &layout.workdir)?;
+    let mut place = make_folders(root, &layout.workdir)?;
+
+    // The kernel refuses to rename or remove what is a mount point anywhere in the namespace. So the pins
+    // go on a copy of the workdir that the real one then covers, where they are in nobody's way.
+    if !layout.pinned.is_empty() {
+        let underlay = copy(&source)?;
+        attach(&underlay, &place)?;
+        for path in layout.pinned.iter().rev() {
+            scratch.mask(&locate(&underlay, path)?)?;
+        }
+        place = underlay;
+    }
+
+    let workdir = copy(&source)?;
+    restrict_mounts(&workdir, INERT)?;
+    attach(&workdir, &place)?;
+    if let Ok(path) = layout.root.strip_prefix(&layout.workdir) {
+        let rootfs = locate(&workdir, path)?;
+        mounts::bind(&rootfs, &rootfs, READ_ONLY)?;
+    }
+    Ok(())
+}
+
+fn switch_to(root: &OwnedFd) -> Result<(), Errno> {
+    fchdir(root)?;
+    match pivot_root(".", ".") {
+        Ok(()) => unmount(".", UnmountFlags::DETACH),
+        // An initramfs cannot be pivoted away. A chroot holds as well, since leaving one takes a capability.
+        Err(Errno::INVAL) => chroot("."),
+        Err(error) => Err(error),
+    }
+}
+
+/// `path` without its leading slash.
+fn relative(path: &Path) -> &Path {
+    path.strip_prefix("/").unwrap_or(path)
+}

@@ -1,0 +1,126 @@
+//! The read-only root: the host's files or a rootfs, with room for the sandbox's own mounts.
+//!
+//! A rootfs may lack a mount point or have a link in its place, and is never written to. So the root is a
+//! tmpfs into which each entry is bound, and a folder that lacks a mount point is rebuilt in the same way.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, ResolveFlags, openat, openat2, readlinkat, symlinkat};
+
+use super::layout::Layout;
+use super::mounts::{
+    READ_ONLY, Scratch, attach, bind, copy, locate, make_file, make_folders, tmpfs, type_of,
+};
+use super::relative;
+use crate::process::sys::restrict_mounts;
+
+/// The folders that are the sandbox's own, whatever the root has there.
+const OWN: [&str; 5] = ["dev", "proc", "run", "sys", "tmp"];
+
+const HOSTS: &str = "etc/hosts";
+const MAX_HOSTS_BYTES: u64 = 64 << 10;
+
+/// The most entries in a folder that has to be rebuilt. Each costs a mount.
+const MAX_ENTRIES: usize = 4096;
+
+/// A path that must exist, with this type, for something to be mounted on it.
+type MountPoint<'a> = (&'a Path, FileType);
+
+pub(super) fn assemble(scratch: &Scratch, layout: &Layout, hostname: &str) -> io::Result<OwnedFd> {
+    let source = locate(CWD, &layout.root)?;
+    let root = tmpfs(&make_folders(&scratch.folder, "root")?, "0755")?;
+
+    let mut points = Vec::new();
+    let workdir = relative(&layout.workdir);
+    let workdir_in_root = !OWN.iter().any(|own| workdir.starts_with(own));
+    if workdir_in_root {
+        points.push((workdir, FileType::Directory));
+    }
+    // Where /etc is a link, making a folder of it would lose its contents.
+    let own_hosts = !has(&source, (Path::new("etc"), FileType::Symlink));
+    if own_hosts {
+        points.push((Path::new(HOSTS), FileType::RegularFile));
+    }
+
+    rebuild(&source, &root, &points, &OWN)?;
+    for own in OWN {
+        make_folders(&root, own)?;
+    }
+    if workdir_in_root {
+        make_folders(&root, workdir)?;
+    }
+    if own_hosts {
+        let place =
+            locate(&root, HOSTS).or_else(|_| make_file(&make_folders(&root, "etc")?, "hosts", b""))?;
+        bind(&make_file(&scratch.folder, "hosts", &hosts(&source, hostname))?, &place, READ_ONLY)?;
+    }
+    restrict_mounts(&root, READ_ONLY)?;
+    Ok(root)
+}
+
+/// Fills `target` with the entries of `source`, less `omitted` and whatever is in the way of `points`.
+/// Each of `points` then either exists or can be made in the tmpfs.
+fn rebuild(source: &OwnedFd, target: &OwnedFd, points: &[MountPoint], omitted: &[&str]) -> io::Result<()> {
+    let listing = openat(source, ".", OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+    for (count, entry) in Dir::new(listing)?.enumerate() {
+        if count > MAX_ENTRIES {
+            return Err(io::Error::other(format!(
+                "a folder that lacks a mount point has over {MAX_ENTRIES} entries"
+            )));
+        }
+        let entry = entry?;
+        let name = OsStr::from_bytes(entry.file_name().to_bytes());
+        if [".", ".."].iter().chain(omitted).any(|skipped| name == *skipped) {
+            continue;
+        }
+        // An entry may vanish, or be a mount that is dead or closed to us.
+        let Ok((kind, entry)) = locate(source, name).and_then(|entry| Ok((type_of(&entry)?, entry))) else {
+            continue;
+        };
+        let missing: Vec<_> = (points.iter())
+            .filter(|point| point.0.starts_with(name) && !has(source, **point))
+            .filter_map(|(path, kind)| Some((path.strip_prefix(name).ok()?, *kind)))
+            .collect();
+        match kind {
+            FileType::Directory if missing.is_empty() => {
+                attach(&copy(&entry)?, &make_folders(target, name)?)?
+            }
+            FileType::Directory if missing.iter().all(|point| point.0 != Path::new("")) => {
+                rebuild(&entry, &make_folders(target, name)?, &missing, &[])?;
+            }
+            FileType::RegularFile if missing.is_empty() => {
+                attach(&copy(&entry)?, &make_file(target, name, b"")?)?
+            }
+            FileType::Symlink if missing.is_empty() => {
+                symlinkat(readlinkat(&entry, "", Vec::new())?, target, name)?
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn has(folder: &OwnedFd, (path, kind): MountPoint) -> bool {
+    locate(folder, path).and_then(|place| type_of(&place)).is_ok_and(|found| found == kind)
+}
+
+/// Programs expect `localhost` and their own host name to resolve, and container images leave that to us.
+fn hosts(root: &OwnedFd, hostname: &str) -> Vec<u8> {
+    let mut hosts = format!("127.0.0.1 localhost\n::1 localhost\n127.0.0.1 {hostname}\n").into_bytes();
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let mut theirs = Vec::new();
+    if has(root, (Path::new(HOSTS), FileType::RegularFile))
+        && let Ok(file) = openat2(root, HOSTS, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS)
+        && File::from(file).take(MAX_HOSTS_BYTES).read_to_end(&mut theirs).is_ok()
+    {
+        hosts.extend(
+            theirs.split_inclusive(|&byte| byte == b'\n').filter(|line| line.ends_with(b"\n")).flatten(),
+        );
+    }
+    hosts
+}
