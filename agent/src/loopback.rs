@@ -1,0 +1,16 @@
+//! The guest's only network interface.
+
+use std::io;
+
+use crate::netlink::Netlink;
+
+/// Loopback has this index in every network namespace.
+const INDEX: u32 = 1;
+
+/// Brings up loopback, which gives it `127.0.0.1` and, if the kernel has IPv6, `::1`. Needs `CAP_NET_ADMIN`.
+pub fn bring_up_loopback() -> io::Result<()> {
+    let up = libc::IFF_UP as u32;
+    // `struct ifinfomsg`: no family or type, the index, the flags, and which of the flags to change.
+    let link = [0, INDEX, up, up].map(u32::to_ne_bytes);
+    Netlink::open(None)?.request(libc::RTM_NEWLINK, libc::NLM_F_ACK, link.as_flattened(), |_| {})
+}

@@ -1,0 +1,175 @@
+//! Runs the command, reaps every child, and passes on signals and the exit status.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use ringway_tunnel::control::Message;
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::{Errno, retry_on_intr};
+use rustix::pipe::{PipeFlags, pipe_with};
+use rustix::process::{self, Pid, Resource, Rlimit, Signal, WaitOptions};
+use rustix::stdio;
+
+use crate::command::{self, Command};
+use crate::engine::{Engine, Transport};
+use crate::ports::{self, Watcher};
+use crate::sys::{self, Signals};
+
+/// Passed on to the command. While none runs, they stop the agent.
+const STOPPING: [Signal; 4] = [Signal::HUP, Signal::INT, Signal::QUIT, Signal::TERM];
+/// Only passed on.
+const PASSING: [Signal; 3] = [Signal::USR1, Signal::USR2, Signal::WINCH];
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub transport: Transport,
+    /// Without one, the agent only relays connections and reports ports.
+    pub command: Option<Command>,
+}
+
+/// Makes this process the agent: [`Agent::start`], then [`Agent::supervise`].
+pub fn run(options: Options) -> io::Result<ExitCode> {
+    Agent::start(options)?.supervise()
+}
+
+/// An agent that relays, and has not yet started its command.
+pub struct Agent {
+    command: Option<Command>,
+    /// As it was before the agent raised its own. Programs that use `select` break under a high one.
+    descriptor_limit: Rlimit,
+    engine: Arc<Engine>,
+    watcher: Watcher,
+    /// Sent to the agent itself.
+    signals: Signals,
+    /// Asked for by the proxy, one byte each. The pipe keeps them in order, and bounds them.
+    requested_signals: OwnedFd,
+    /// Opened early, as the relay may later use up every descriptor.
+    null: Option<File>,
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    NoCommand,
+    Running(Pid),
+    Exited(i32),
+}
+
+impl Agent {
+    /// Starts the data path. Any thread that exists already must have every signal blocked.
+    pub fn start(Options { transport, command }: Options) -> io::Result<Self> {
+        let descriptor_limit = process::getrlimit(Resource::Nofile);
+        // With the limit unchanged, the agent merely carries fewer connections.
+        let _ = process::setrlimit(
+            Resource::Nofile,
+            Rlimit { current: descriptor_limit.maximum, ..descriptor_limit },
+        );
+        // Orphans come to us even when we are not PID 1.
+        process::set_child_subreaper(Some(process::getpid()))?;
+        let signals = Signals::capture(&[&STOPPING[..], &PASSING, &[Signal::CHILD]].concat())?;
+        let null = File::options().read(true).write(true).open("/dev/null").ok();
+
+        let (requested_signals, signal_requests) = pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
+        let requests = Arc::new(ports::Requests::default());
+        let scan_requests = Arc::clone(&requests);
+        let engine = Arc::new(Engine::start(transport, move |message| match message {
+            Message::ScanPorts { id } => scan_requests.scan(id),
+            Message::Signal { number: number @ 1..=sys::LAST_SIGNAL } => {
+                // A full pipe drops it, as the kernel drops a signal that is already pending.
+                let _ = rustix::io::write(&signal_requests, &[number as u8]);
+            }
+            _ => {}
+        })?);
+        let reporter = Arc::clone(&engine);
+        let watcher = Watcher::start(requests, move |message| reporter.report(message))?;
+        Ok(Self { command, descriptor_limit, engine, watcher, signals, requested_signals, null })
+    }
+
+    /// Starts the command from the calling thread, and outlives it, so that its last bytes are delivered.
+    ///
+    /// Returns the command's status, or success without a command, once a signal stops the agent.
+    /// No signal stops PID 1, which lives as long as its guest.
+    pub fn supervise(self) -> io::Result<ExitCode> {
+        let mut state = self.start_command();
+        loop {
+            let mut sources = [
+                PollFd::new(&self.signals, PollFlags::IN),
+                PollFd::new(&self.requested_signals, PollFlags::IN),
+            ];
+            retry_on_intr(|| poll(&mut sources, None))?;
+
+            let mut numbers = [0; 64];
+            match (rustix::io::read(&self.requested_signals, &mut numbers), state) {
+                // The engine's thread owned the other end.
+                (Ok(0), _) => return Err(io::Error::other("the data path has stopped")),
+                (Ok(count), State::Running(command)) => {
+                    numbers[..count].iter().for_each(|&number| command::signal(command, number.into()));
+                    self.watcher.expect_change();
+                }
+                _ => {}
+            }
+
+            let Some(number) = self.signals.take() else { continue };
+            let stops = STOPPING.iter().any(|signal| signal.as_raw() == number) && !is_init();
+            match state {
+                _ if number == libc::SIGCHLD => state = self.reap(state),
+                State::Running(command) => command::signal(command, number),
+                State::Exited(code) if stops => return Ok(ExitCode::from(code as u8)),
+                State::NoCommand if stops => return Ok(ExitCode::SUCCESS),
+                State::Exited(_) | State::NoCommand => {}
+            }
+        }
+    }
+
+    fn start_command(&self) -> State {
+        let Some(command) = &self.command else { return State::NoCommand };
+        let started = command.start(self.descriptor_limit);
+        // The far end of a pipe must see the command close it, so we keep no copy.
+        if let Some(null) = &self.null {
+            let _ = (stdio::dup2_stdin(null), stdio::dup2_stdout(null));
+        }
+        match started {
+            Ok(command) => State::Running(command),
+            Err(error) => {
+                let _ = io::stderr().write_all(format!("ringway: {error}\n").as_bytes());
+                self.finish(error.exit_code)
+            }
+        }
+    }
+
+    /// Collects every child that has ended.
+    fn reap(&self, mut state: State) -> State {
+        let childless = loop {
+            match (process::wait(WaitOptions::NOHANG), state) {
+                (Ok(Some((child, status))), State::Running(command)) if child == command => {
+                    state = self.finish(command::exit_code(status));
+                }
+                (Ok(Some(_)), _) => {}
+                (result, _) => break matches!(result, Err(Errno::CHILD)),
+            }
+        };
+        if childless && is_init() && matches!(state, State::Exited(_)) {
+            self.watcher.expect_no_more();
+        } else {
+            self.watcher.expect_change();
+        }
+        state
+    }
+
+    fn finish(&self, code: i32) -> State {
+        if is_init() {
+            // `kill(-1)`. Sent by PID 1, it reaches its own PID namespace and nothing else.
+            let _ = process::kill_process_group(Pid::INIT, Signal::KILL);
+            // Whoever reads the command's output now gets to its end.
+            let _ = self.null.as_ref().map(stdio::dup2_stderr);
+        }
+        self.engine.report(Message::Exit { code });
+        State::Exited(code)
+    }
+}
+
+fn is_init() -> bool {
+    process::getpid().is_init()
+}

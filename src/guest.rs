@@ -1,0 +1,27 @@
+//! The `ringway` binary as the first process of a `process` sandbox.
+
+use std::process::ExitCode;
+
+use ringway_agent::{Agent, Command, Options, Transport};
+use ringway_vmm::process;
+
+/// Becomes a sandbox's agent if this process was started as one, and otherwise returns `None`.
+///
+/// `main` calls this first: before it starts a thread, opens a file or raises its descriptor limit.
+pub fn main_if_guest() -> Option<ExitCode> {
+    if !process::is_guest() {
+        process::remember_descriptor_limit();
+        return None;
+    }
+    Some(become_agent().unwrap_or(ExitCode::FAILURE))
+}
+
+/// `None` after a failure, which has been reported.
+fn become_agent() -> Option<ExitCode> {
+    let (guest, handshake) = process::enter(ringway_agent::bring_up_loopback)?;
+    let command = Command { arguments: guest.command, env: Some(guest.env), terminal: guest.terminal };
+    let options =
+        Options { transport: Transport::VhostUser(guest.vhost_user_socket), command: Some(command) };
+    let agent = handshake.finish(Agent::start(options))?;
+    agent.supervise().inspect_err(|error| eprintln!("ringway: the agent failed: {error}")).ok()
+}
