@@ -1,0 +1,22 @@
+//! What a relay has carried.
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Connections open now.
+    pub open: u64,
+    /// Open connections whose socket has not yet been given the stream's last byte and FIN.
+    pub undelivered: u64,
+    pub opened_total: u64,
+    /// Connections that found no agent, no free stream, or nothing listening.
+    pub refused_total: u64,
+    /// Received from sockets straight into the link's buffers.
+    pub received_bytes: u64,
+    /// Sent to sockets straight from the link's buffers.
+    pub direct_bytes: u64,
+    /// Copied first, because the socket would not take them.
+    pub spilled_bytes: u64,
+    /// Copied and still waiting.
+    pub buffered_bytes: u64,
+    /// Tunnels that were replaced by a fresh one before their stream ids ran out.
+    pub roll_overs_total: u64,
+}

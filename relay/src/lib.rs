@@ -1,0 +1,23 @@
+//! The io_uring loop that joins sockets to tunnel streams. Proxy and agent both run it.
+//!
+//! A thread has one [`Reactor`], and [`run`] drives a [`Worker`] with it. The worker holds a [`Relay`] for each
+//! sandbox: its link, the tunnels on that link, and a *splice* for each socket that is joined to a stream.
+//!
+//! No operation ever waits while it points into the link's buffers. The ring reports which sockets are ready;
+//! then one system call runs a whole batch of receives or sends that finish at once.
+
+mod counters;
+mod doorbell;
+mod event_loop;
+pub mod limits;
+mod pacer;
+mod reactor;
+mod relay;
+pub mod socket;
+mod splice;
+
+pub use counters::Counters;
+pub use doorbell::Doorbell;
+pub use event_loop::{Worker, run};
+pub use reactor::{Completion, Kind, Reactor, RingSize, SetupError, Token};
+pub use relay::{Notice, Relay, Role, loopback_authority};

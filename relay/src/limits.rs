@@ -1,0 +1,27 @@
+//! Every bound of the relay.
+
+use std::time::Duration;
+
+/// Sockets in one batch of receives or sends.
+pub const MAX_BATCH_SOCKETS: usize = 128;
+
+/// A batch is closed once it has about this many bytes, so that the peer can start on them.
+pub const BATCH_BYTES: usize = 256 << 10;
+
+/// The most that one socket gives in one turn.
+pub const MAX_RECEIVE_BYTES: usize = 256 << 10;
+
+/// Tunnels that an agent may have dialled at once.
+pub const MAX_AGENT_TUNNELS: usize = 8;
+
+/// With this much of the control stream unsent, no message is added to it.
+pub const MAX_CONTROL_BACKLOG_BYTES: usize = 64 << 10;
+
+/// A reset waits behind the bytes that came before it, until they have not moved for this long.
+pub const RESET_GRACE: Duration = Duration::from_millis(500);
+
+/// How often a reset that waits, or a listener that is out of descriptors, is looked at.
+pub const TICK: Duration = Duration::from_millis(20);
+
+/// The longest that a thread polls for more work before it sleeps.
+pub const MAX_POLL: Duration = Duration::from_micros(50);

@@ -1,0 +1,133 @@
+//! From sockets to the link: each socket is read straight into claimed buffers, behind a gap for its frame header.
+
+use std::ops::Range;
+use std::os::fd::AsFd;
+
+use ringway_tunnel::frame::HEADER_BYTES;
+use ringway_vsock::{Cursor, Link, Need, Span};
+use rustix::io::Errno;
+
+use super::Relay;
+use crate::limits::{BATCH_BYTES, MAX_BATCH_SOCKETS, MAX_RECEIVE_BYTES};
+use crate::reactor::{Batch, Direction, Reactor};
+use crate::splice::Key;
+use crate::splice::close::SocketHealth;
+
+#[derive(Default)]
+pub(super) struct Receives {
+    batch: Batch<Claim>,
+    header_spans: Vec<Span>,
+    /// How much of each claim was filled.
+    used: Vec<usize>,
+}
+
+struct Claim {
+    key: Key,
+    header: Range<usize>,
+    /// The window set aside, and the room in the buffers, which may be less.
+    reserved: usize,
+    room: usize,
+}
+
+impl<L: Link> Relay<L> {
+    /// Runs one batch of receives for each tunnel, and says whether any had one.
+    pub(super) fn collect(&mut self, reactor: &mut Reactor) -> bool {
+        let mut collected = false;
+        for index in 0..self.tunnels.0.len() {
+            let tunnel = &mut self.tunnels.0[index];
+            // A stream's HEADERS must go before its DATA, and no frame may go into the middle of another.
+            tunnel.send_output(&mut self.link, &mut self.scratch);
+            if tunnel.has_room && !tunnel.ready.is_empty() {
+                self.claim_buffers(index);
+                reactor.transfer(Direction::Receive, &mut self.receives.batch);
+                self.commit_frames(index);
+                self.note_receives(index);
+                collected = true;
+            }
+        }
+        collected
+    }
+
+    fn claim_buffers(&mut self, index: usize) {
+        let (tunnel, receives) = (&mut self.tunnels.0[index], &mut self.receives);
+        let mut expected_bytes = 0;
+        while receives.batch.transfers.len() < MAX_BATCH_SOCKETS
+            && expected_bytes < BATCH_BYTES
+            && let Some(key) = tunnel.ready.pop_front()
+        {
+            let Some(splice) = self.splices.get(key) else { continue };
+            let most = if splice.wants_receive() { MAX_RECEIVE_BYTES } else { 0 };
+            let reserved = tunnel.connection.reserve(splice.stream, most);
+            if reserved == 0 {
+                // It is queued again when its window opens.
+                splice.is_queued = false;
+                continue;
+            }
+            let enough = reserved.min(splice.appetite as usize);
+            let need = Need {
+                least: HEADER_BYTES + 1,
+                enough: HEADER_BYTES + enough,
+                most: HEADER_BYTES + reserved,
+            };
+            self.scratch.clear();
+            let bytes = self.link.claim(tunnel.channel, need, &mut self.scratch);
+            if bytes == 0 {
+                tunnel.connection.commit(splice.stream, reserved, 0);
+                tunnel.ready.push_front(key);
+                tunnel.has_room = false;
+                return;
+            }
+            expected_bytes += enough;
+            let (first_header_span, first_span) = (receives.header_spans.len(), receives.batch.spans.len());
+            let room = bytes - HEADER_BYTES;
+            let mut buffers = Cursor::new(&self.scratch);
+            buffers.take(HEADER_BYTES, &mut receives.header_spans);
+            buffers.take(room, &mut receives.batch.spans);
+            let header = first_header_span..receives.header_spans.len();
+            receives.batch.push(Claim { key, header, reserved, room }, splice.socket.as_fd(), first_span);
+        }
+    }
+
+    fn commit_frames(&mut self, index: usize) {
+        let (tunnel, receives) = (&mut self.tunnels.0[index], &mut self.receives);
+        for transfer in &receives.batch.transfers {
+            let (claim, bytes) = (&transfer.tag, transfer.result.unwrap_or(0));
+            let splice = self.splices.get(claim.key).expect("no splice is removed during a batch");
+            let header = tunnel.connection.commit(splice.stream, claim.reserved, bytes);
+            Cursor::new(&receives.header_spans[claim.header.clone()]).copy_from(&header);
+            receives.used.push(if bytes == 0 { 0 } else { HEADER_BYTES + bytes });
+            self.counters.received_bytes += bytes as u64;
+        }
+        self.link.commit(tunnel.channel, &receives.used);
+        receives.used.clear();
+        receives.header_spans.clear();
+    }
+
+    fn note_receives(&mut self, index: usize) {
+        let tunnel = &mut self.tunnels.0[index];
+        for transfer in &self.receives.batch.transfers {
+            let key = transfer.tag.key;
+            let splice = self.splices.get(key).expect("no splice is removed during a batch");
+            match transfer.result {
+                Ok(bytes @ 1..) => splice.note_receive(bytes, bytes == transfer.tag.room, transfer.has_more),
+                Err(Errno::AGAIN) if !splice.closing.socket_failed() => splice.is_readable = false,
+                end => {
+                    if let Err(error) = end {
+                        splice.note_error(error);
+                    }
+                    if splice.closing.health != SocketHealth::Reset {
+                        tunnel.connection.end(splice.stream);
+                    }
+                    splice.closing.socket_drained = true;
+                }
+            }
+            splice.is_queued = splice.wants_receive();
+            if splice.is_queued {
+                tunnel.ready.push_back(key);
+            } else if splice.closing.socket_drained {
+                self.splices.touch(key);
+            }
+        }
+        self.receives.batch.clear();
+    }
+}

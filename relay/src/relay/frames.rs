@@ -1,0 +1,120 @@
+//! What a tunnel's events mean for the splices and the session.
+
+use ringway_tunnel::control::AUTHORITY;
+use ringway_tunnel::{Event, Source, StreamId};
+use ringway_vsock::{Channel, Cursor, Link};
+
+use super::tunnel::Tag;
+use super::{LOOPBACK_PREFIX, Relay, Role};
+use crate::reactor::{Reactor, Token};
+use crate::splice::dial::Dial;
+use crate::splice::{Key, Splice};
+
+pub(super) mod status {
+    pub const OK: u16 = 200;
+    pub const FORBIDDEN: u16 = 403;
+    pub const BAD_GATEWAY: u16 = 502;
+}
+
+struct Arrived<'a>(Cursor<'a>);
+
+impl Source for Arrived<'_> {
+    fn remaining(&self) -> usize {
+        self.0.remaining()
+    }
+
+    fn copy_to(&mut self, target: &mut [u8]) {
+        self.0.copy_to(target);
+    }
+
+    fn skip(&mut self, bytes: usize) {
+        self.0.skip(bytes);
+    }
+}
+
+impl<L: Link> Relay<L> {
+    pub(super) fn read_frames(&mut self, reactor: &mut Reactor, channel: Channel, data: Cursor<'_>) {
+        let mut data = Arrived(data);
+        // Any event may be the end of the tunnel.
+        while let Some(tunnel) = self.tunnels.get(channel) {
+            match tunnel.connection.read(&mut data) {
+                Ok(None) => return,
+                Ok(Some(Event::AllWritable)) => tunnel.windows_opened = true,
+                Ok(Some(event)) => self.on_event(reactor, channel, event, &mut data.0),
+                Err(error) => {
+                    tunnel.send_output(&mut self.link, &mut self.scratch);
+                    self.complain(&error);
+                    self.lose_tunnel(channel);
+                }
+            }
+        }
+    }
+
+    fn on_event(
+        &mut self,
+        reactor: &mut Reactor,
+        channel: Channel,
+        event: Event<Tag>,
+        data: &mut Cursor<'_>,
+    ) {
+        match event {
+            Event::Data { tag: Tag::Splice(key), bytes } => self.on_payload(reactor, key, data, bytes),
+            Event::Writable { tag: Tag::Splice(key) } => self.change(key, |_| {}),
+            Event::End { tag: Tag::Splice(key) } => {
+                self.change(key, |splice| splice.closing.stream_ended = true)
+            }
+            Event::Reset { tag: Tag::Splice(key), .. } => self.fail_stream(key),
+            Event::Answer { tag: Tag::Splice(key), status: 300.. } => {
+                self.counters.refused_total += 1;
+                self.fail_stream(key);
+            }
+            Event::Request { id, authority } => self.on_request(reactor, channel, id, &authority),
+            Event::Ready => self.on_ready(channel),
+            Event::GoAway { .. } => self.prepare_successor(),
+            Event::Data { tag: Tag::Control, bytes } => self.on_control_bytes(data, bytes),
+            Event::End { tag: Tag::Control }
+            | Event::Reset { tag: Tag::Control, .. }
+            | Event::Answer { tag: Tag::Control, status: 300.. } => self.end_session(None),
+            Event::Answer { .. } | Event::Writable { .. } | Event::AllWritable | Event::Pong(_) => {}
+        }
+    }
+
+    fn change(&mut self, key: Key, change: impl FnOnce(&mut Splice)) {
+        if let Some(splice) = self.splices.touch(key) {
+            change(splice);
+        }
+    }
+
+    pub(super) fn fail_stream(&mut self, key: Key) {
+        self.change(key, |splice| splice.closing.stream_failed = true);
+    }
+
+    fn on_request(&mut self, reactor: &mut Reactor, channel: Channel, id: StreamId, authority: &str) {
+        let port = authority.strip_prefix(LOOPBACK_PREFIX).and_then(|port| port.parse().ok());
+        match (self.role, port) {
+            (Role::Proxy { .. }, _) if authority == AUTHORITY => self.accept_control(channel, id),
+            (Role::Agent, Some(port @ 1..)) => self.dial_app(reactor, channel, id, port),
+            _ => self.refuse(channel, id, status::FORBIDDEN),
+        }
+    }
+
+    fn dial_app(&mut self, reactor: &mut Reactor, channel: Channel, id: StreamId, port: u16) {
+        let key = self.splices.next_key(reactor.next_generation());
+        let has_slot = (key.index as usize) < Token::MAX_INDEXES;
+        let Some((dial, socket)) = has_slot.then(|| Dial::start(port)).flatten() else {
+            return self.refuse(channel, id, status::BAD_GATEWAY);
+        };
+        self.tunnels.connection(channel).expect("it has just made a request").accept(id, Tag::Splice(key));
+        self.splices.insert(key, socket, channel, id).dial = Some(dial);
+        self.counters.opened_total += 1;
+        // The dial is nearly always over already, and the bytes that follow the request need not be copied.
+        self.advance_dial(reactor, key);
+    }
+
+    pub(super) fn refuse(&mut self, channel: Channel, id: StreamId, status: u16) {
+        if let Some(connection) = self.tunnels.connection(channel) {
+            connection.answer(id, status);
+        }
+        self.counters.refused_total += 1;
+    }
+}

@@ -1,0 +1,190 @@
+//! One end of one sandbox's link: its tunnels, and the sockets that are joined to their streams.
+//!
+//! Events only change a splice's facts and mark it as touched. [`settle`] then acts on the facts, at a moment
+//! when no batch is open; nothing else closes a socket.
+
+mod collect;
+mod control;
+mod deliver;
+mod frames;
+mod session;
+mod settle;
+mod tunnel;
+
+use std::collections::VecDeque;
+use std::os::fd::{AsFd, OwnedFd};
+
+use ringway_tunnel::Budget;
+use ringway_tunnel::control::Message;
+use ringway_vsock::{Link, Span};
+use rustix::event::PollFlags;
+
+use crate::counters::Counters;
+use crate::reactor::{Completion, Kind, Reactor, Token};
+use crate::socket;
+use crate::splice::{Key, Splices};
+use tunnel::{Tag, Tunnels};
+
+const LOOPBACK_PREFIX: &str = "localhost:";
+
+/// The authority that asks the peer for one of its loopback ports.
+pub fn loopback_authority(port: u16) -> String {
+    format!("{LOOPBACK_PREFIX}{port}")
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Role {
+    /// Waits for the agent's hello, then dials the tunnel for inbound streams. It dials a fresh one each time
+    /// that it has opened `streams_per_tunnel`.
+    Proxy { streams_per_tunnel: u32 },
+    /// Opens the control stream, and joins inbound streams to loopback ports.
+    Agent,
+}
+
+/// News for the relay's owner.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// The peer has said hello. A proxy can now open streams.
+    Up,
+    /// The session is over or never began, and its streams are reset.
+    Down,
+    Message(Message),
+}
+
+pub struct Relay<L> {
+    link: L,
+    role: Role,
+    owner: u16,
+    tunnels: Tunnels,
+    session: session::Session,
+    splices: Splices,
+    budget: Budget,
+    counters: Counters,
+    notices: VecDeque<Notice>,
+    receives: collect::Receives,
+    sends: deliver::Sends,
+    settling: settle::Settling,
+    scratch: Vec<Span>,
+}
+
+impl<L: Link> Relay<L> {
+    /// `owner` goes into the token of each of its operations.
+    pub fn new(link: L, role: Role, owner: u16) -> Self {
+        Self {
+            link,
+            role,
+            owner,
+            tunnels: Tunnels::default(),
+            session: session::Session::default(),
+            splices: Splices::default(),
+            budget: Budget::default(),
+            counters: Counters::default(),
+            notices: VecDeque::new(),
+            receives: collect::Receives::default(),
+            sends: deliver::Sends::default(),
+            settling: settle::Settling::default(),
+            scratch: Vec::new(),
+        }
+    }
+
+    pub fn link(&self) -> &L {
+        &self.link
+    }
+
+    pub fn link_mut(&mut self) -> &mut L {
+        &mut self.link
+    }
+
+    /// Joins a connected, non-blocking socket to a new stream. If none can be opened, the socket is reset.
+    pub fn open(&mut self, reactor: &mut Reactor, socket: OwnedFd, authority: &str) {
+        let key = self.splices.next_key(reactor.next_generation());
+        let has_slot = (key.index as usize) < Token::MAX_INDEXES;
+        if let Some((channel, stream)) =
+            has_slot.then(|| self.open_stream(authority, Tag::Splice(key))).flatten()
+        {
+            reactor.watch(socket.as_fd(), token(Kind::Readable, self.owner, key));
+            self.splices.insert(key, socket, channel, stream);
+            self.counters.opened_total += 1;
+        } else {
+            socket::reset_on_close(socket.as_fd());
+            self.counters.refused_total += 1;
+        }
+    }
+
+    /// Takes a completion of kind `Readable` or `Writable`.
+    pub fn on_completion(&mut self, reactor: &mut Reactor, completion: Completion) {
+        let key = Key { index: completion.token.index, generation: completion.token.generation };
+        let Some(splice) = self.splices.touch(key) else { return };
+        match (completion.token.kind, completion.events) {
+            (Kind::Writable, Ok(_)) => (splice.awaits_room, splice.has_room) = (false, true),
+            (_, Ok(events)) => {
+                splice.is_readable = true;
+                splice.has_hung_up |= events.intersects(PollFlags::RDHUP | PollFlags::HUP);
+                if events.contains(PollFlags::ERR)
+                    && let Ok(Err(error)) = rustix::net::sockopt::socket_error(&splice.socket)
+                {
+                    splice.note_error(error);
+                }
+                if !completion.continues {
+                    reactor.watch(splice.socket.as_fd(), completion.token);
+                }
+            }
+            (_, Err(error)) => {
+                splice.dial = None;
+                splice.note_error(error);
+            }
+        }
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.splices.any_touched()
+            || self.link.has_arrival()
+            || self.tunnels.0.iter().any(|tunnel| tunnel.has_work())
+    }
+
+    /// Moves a batch in each direction. Take the notices afterwards.
+    pub fn turn(&mut self, reactor: &mut Reactor) {
+        self.settle(reactor);
+        if self.collect(reactor) {
+            self.link.publish(&mut |eventfd| reactor.signal(eventfd));
+        }
+        self.deliver(reactor);
+        self.settle(reactor);
+        self.tend_session();
+        self.link.publish(&mut |eventfd| reactor.signal(eventfd));
+    }
+
+    pub fn next_notice(&mut self) -> Option<Notice> {
+        self.notices.pop_front()
+    }
+
+    pub fn counters(&self) -> Counters {
+        let splices = || self.splices.iter().map(|(_, splice)| splice);
+        Counters {
+            open: self.splices.len() as u64,
+            undelivered: splices().filter(|splice| !splice.closing.fin_sent).count() as u64,
+            buffered_bytes: splices().map(|splice| splice.spill.len() as u64).sum(),
+            ..self.counters
+        }
+    }
+
+    /// Closes every tunnel and socket now. A socket that has been given its FIN still gets what the kernel holds
+    /// for it; the others are reset.
+    pub fn shut_down(&mut self, reactor: &mut Reactor) {
+        self.end_session(None);
+        let splices: Vec<_> =
+            self.splices.iter().map(|(key, splice)| (key, splice.closing.fin_sent)).collect();
+        for &(key, fin_sent) in &splices {
+            self.remove_splice(reactor, key, !fin_sent);
+        }
+        self.link.publish(&mut |eventfd| reactor.signal(eventfd));
+        match splices.last() {
+            Some(&(key, _)) => reactor.flush_cancelled(token(Kind::Readable, self.owner, key)),
+            None => reactor.flush(),
+        }
+    }
+}
+
+fn token(kind: Kind, owner: u16, key: Key) -> Token {
+    Token { kind, owner, index: key.index, generation: key.generation }
+}

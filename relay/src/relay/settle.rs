@@ -1,0 +1,200 @@
+//! Acts on the splices that have changed: finishes dials, empties spills, renews windows and closes.
+
+use std::os::fd::AsFd;
+use std::time::Instant;
+
+use ringway_tunnel::Code;
+use ringway_tunnel::limits::BASE_WINDOW_BYTES;
+use ringway_vsock::Link;
+use rustix::io::Errno;
+use rustix::net::Shutdown;
+
+use super::frames::status;
+use super::tunnel::Tag;
+use super::{Relay, token};
+use crate::limits::RESET_GRACE;
+use crate::reactor::{Kind, Reactor};
+use crate::socket;
+use crate::splice::close::{Queues, Step};
+use crate::splice::dial::Progress;
+use crate::splice::{Key, Splice};
+
+#[derive(Default)]
+pub(super) struct Settling {
+    keys: Vec<Key>,
+    lingering: Vec<Lingering>,
+}
+
+/// A splice whose reset waits behind bytes.
+struct Lingering {
+    key: Key,
+    /// How many bytes that was, and since when.
+    seen: Option<(usize, Instant)>,
+}
+
+impl<L: Link> Relay<L> {
+    /// Whether [`tick`](Self::tick) should be called, every [`TICK`](crate::limits::TICK).
+    pub fn wants_tick(&self) -> bool {
+        !self.settling.lingering.is_empty()
+    }
+
+    pub fn tick(&mut self, now: Instant) {
+        self.settling.lingering.retain_mut(|lingering| {
+            let Some(splice) = self.splices.get(lingering.key).filter(|splice| splice.is_lingering) else {
+                return false;
+            };
+            let bytes = match splice.closing.socket_failed() {
+                true => socket::unread_bytes(splice.socket.as_fd()),
+                false => splice.spill.len() + socket::unsent_bytes(splice.socket.as_fd()),
+            };
+            match lingering.seen {
+                Some((seen, since)) if seen == bytes => {
+                    splice.closing.out_of_grace = now - since >= RESET_GRACE
+                }
+                _ => lingering.seen = Some((bytes, now)),
+            }
+            self.splices.touch(lingering.key);
+            true
+        });
+    }
+
+    pub(super) fn settle(&mut self, reactor: &mut Reactor) {
+        for tunnel in &mut self.tunnels.0 {
+            if std::mem::take(&mut tunnel.windows_opened) {
+                for tag in tunnel.connection.tags() {
+                    if let Tag::Splice(key) = tag {
+                        self.splices.touch(key);
+                    }
+                }
+            }
+        }
+        let mut keys = std::mem::take(&mut self.settling.keys);
+        self.splices.take_touched(&mut keys);
+        for key in keys.drain(..) {
+            self.advance_dial(reactor, key);
+            self.advance_flow(reactor, key);
+            self.advance_close(reactor, key);
+        }
+        self.settling.keys = keys;
+    }
+
+    pub(super) fn advance_dial(&mut self, reactor: &mut Reactor, key: Key) {
+        let Some(splice) = self.splices.get(key) else { return };
+        while let Some(dial) = splice.dial.filter(|_| !splice.awaits_room) {
+            match dial.progress(&splice.socket) {
+                Progress::Pending => return await_room(reactor, self.owner, key, splice),
+                Progress::Connected => {}
+                Progress::ConnectedAndReset(error) => splice.note_error(error),
+                Progress::Refused => {
+                    socket::reset_on_close(splice.socket.as_fd());
+                    if let Some((next, socket)) = dial.fall_back() {
+                        (splice.dial, splice.socket) = (Some(next), socket);
+                        continue;
+                    }
+                    splice.dial = None;
+                    splice.note_error(Errno::CONNREFUSED);
+                    let (channel, stream) = (splice.channel, splice.stream);
+                    self.refuse(channel, stream, status::BAD_GATEWAY);
+                    return self.fail_stream(key);
+                }
+            }
+            splice.dial = None;
+            reactor.watch(splice.socket.as_fd(), token(Kind::Readable, self.owner, key));
+            if let Some(connection) = self.tunnels.connection(splice.channel) {
+                connection.answer(splice.stream, status::OK);
+            }
+        }
+    }
+
+    /// Keeps bytes moving in both directions.
+    fn advance_flow(&mut self, reactor: &mut Reactor, key: Key) {
+        let Some(splice) = self.splices.get(key) else { return };
+        splice.is_touched = false;
+        if splice.dial.is_some() {
+            return;
+        }
+        if !splice.spill.is_empty()
+            && std::mem::take(&mut splice.has_room)
+            && let Err(error) = splice.spill.send(splice.socket.as_fd())
+        {
+            splice.note_error(error);
+        }
+        if !splice.spill.is_empty() {
+            await_room(reactor, self.owner, key, splice);
+        }
+        let Some(tunnel) = self.tunnels.get(splice.channel) else { return };
+        if splice.wants_receive() && !std::mem::replace(&mut splice.is_queued, true) {
+            tunnel.ready.push_back(key);
+        }
+        if splice.awaits_room || splice.closing.socket_failed() {
+            return;
+        }
+        match tunnel.connection.receive_window(splice.stream) {
+            Some(outstanding) if splice.window.is_due(outstanding) => {
+                // A window is only promised when the socket has room for it, so that it need not be copied.
+                let room = socket::room_bytes(splice.socket.as_fd());
+                if std::mem::take(&mut splice.has_room) || room >= BASE_WINDOW_BYTES {
+                    tunnel
+                        .connection
+                        .grant(splice.stream, splice.window.renew(outstanding, room, &mut self.budget));
+                } else {
+                    await_room(reactor, self.owner, key, splice);
+                }
+            }
+            Some(_) => {}
+            None if splice.spill.is_empty() => splice.window.release(&mut self.budget),
+            None => {}
+        }
+    }
+
+    fn advance_close(&mut self, reactor: &mut Reactor, key: Key) {
+        while let Some(splice) = self.splices.get(key) {
+            let socket = splice.socket.as_fd();
+            let queues = || Queues {
+                has_unsent: socket::unsent_bytes(socket) > 0,
+                has_unread: socket::unread_bytes(socket) > 0,
+            };
+            match splice.closing.next(splice.holds_bytes(), queues) {
+                Step::Wait => {
+                    (splice.is_lingering, splice.closing.out_of_grace) = (false, false);
+                    return;
+                }
+                Step::Linger => {
+                    if !std::mem::replace(&mut splice.is_lingering, true) {
+                        self.settling.lingering.push(Lingering { key, seen: None });
+                    }
+                    return;
+                }
+                Step::SendFin => {
+                    // If this fails the socket has been reset, which its watch reports.
+                    let _ = rustix::net::shutdown(socket, Shutdown::Write);
+                    splice.closing.fin_sent = true;
+                }
+                Step::Close => self.remove_splice(reactor, key, false),
+                Step::Reset => self.remove_splice(reactor, key, true),
+            }
+        }
+    }
+
+    pub(super) fn remove_splice(&mut self, reactor: &mut Reactor, key: Key, resets: bool) {
+        let mut splice = self.splices.remove(key);
+        splice.window.release(&mut self.budget);
+        if resets {
+            socket::reset_on_close(splice.socket.as_fd());
+            if let Some(connection) = self.tunnels.connection(splice.channel) {
+                connection.reset(splice.stream, Code::CONNECT_ERROR);
+            }
+        }
+        if splice.awaits_room {
+            reactor.cancel(token(Kind::Writable, self.owner, key));
+        }
+        reactor.cancel(token(Kind::Readable, self.owner, key));
+        reactor.close(splice.socket);
+    }
+}
+
+fn await_room(reactor: &mut Reactor, owner: u16, key: Key, splice: &mut Splice) {
+    if !std::mem::replace(&mut splice.awaits_room, true) {
+        reactor.await_room(splice.socket.as_fd(), token(Kind::Writable, owner, key));
+    }
+}

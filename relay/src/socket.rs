@@ -1,0 +1,45 @@
+//! Questions and orders for a TCP socket that the ring has no operation for. None of them waits.
+
+#![allow(unsafe_code)]
+
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
+
+/// Makes closing the socket send RST instead of FIN.
+pub fn reset_on_close(socket: BorrowedFd<'_>) {
+    // This cannot fail on a socket.
+    let _ = rustix::net::sockopt::set_socket_linger(socket, Some(Duration::ZERO));
+}
+
+/// Bytes that the socket has received and we have not read.
+pub(crate) fn unread_bytes(socket: BorrowedFd<'_>) -> usize {
+    rustix::io::ioctl_fionread(socket).unwrap_or(0) as usize
+}
+
+/// Bytes that the socket has taken and its peer has had no room for. A reset would discard them.
+pub(crate) fn unsent_bytes(socket: BorrowedFd<'_>) -> usize {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: this request writes one `int`, and nothing if it fails.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCOUTQNSD as _, &raw mut bytes) };
+    bytes as usize
+}
+
+/// About how many bytes the socket would take now.
+pub(crate) fn room_bytes(socket: BorrowedFd<'_>) -> usize {
+    let mut memory = [0u32; libc::SK_MEMINFO_WMEM_QUEUED as usize + 1];
+    let mut length = size_of_val(&memory) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `length` bytes, which is the array's size.
+    unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_MEMINFO,
+            memory.as_mut_ptr().cast(),
+            &mut length,
+        )
+    };
+    let free = memory[libc::SK_MEMINFO_SNDBUF as usize]
+        .saturating_sub(memory[libc::SK_MEMINFO_WMEM_QUEUED as usize]);
+    // The kernel's own bookkeeping comes out of the same allowance.
+    free as usize / 8 * 7
+}

@@ -1,0 +1,153 @@
+//! One socket joined to one stream.
+
+pub(crate) mod close;
+pub(crate) mod dial;
+mod spill;
+
+use std::os::fd::OwnedFd;
+
+use ringway_tunnel::{StreamId, Window};
+use ringway_vsock::Channel;
+use rustix::io::Errno;
+use slab::Slab;
+
+use close::Closing;
+use dial::Dial;
+use spill::Spill;
+
+use crate::limits::MAX_RECEIVE_BYTES;
+
+/// Names a splice, and none that takes its slot later.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Key {
+    pub(crate) index: u32,
+    pub(crate) generation: u32,
+}
+
+pub(crate) struct Splice {
+    generation: u32,
+    pub(crate) socket: OwnedFd,
+    pub(crate) channel: Channel,
+    pub(crate) stream: StreamId,
+    pub(crate) dial: Option<Dial>,
+    pub(crate) closing: Closing,
+    pub(crate) window: Window,
+    pub(crate) spill: Spill,
+    /// How many bytes the next receive expects.
+    pub(crate) appetite: u32,
+    pub(crate) is_readable: bool,
+    /// The socket has an end or an error coming, which a receive that empties it may not mention.
+    pub(crate) has_hung_up: bool,
+    pub(crate) awaits_room: bool,
+    /// The socket has reported room since the window was last renewed.
+    pub(crate) has_room: bool,
+    /// Which of the relay's lists it is in.
+    pub(crate) is_queued: bool,
+    pub(crate) is_sending: bool,
+    pub(crate) is_touched: bool,
+    pub(crate) is_lingering: bool,
+}
+
+impl Splice {
+    /// Whether a receive could give something that the stream wants.
+    pub(crate) fn wants_receive(&self) -> bool {
+        self.is_readable && !self.closing.socket_drained && !self.closing.stream_failed
+    }
+
+    /// Whether the stream's next bytes must wait behind something.
+    pub(crate) fn holds_bytes(&self) -> bool {
+        !self.spill.is_empty() || self.dial.is_some()
+    }
+
+    /// Notes a receive of `bytes`. Buffers are claimed before a receive, so small talk should claim just one.
+    pub(crate) fn note_receive(&mut self, bytes: usize, filled_its_claim: bool, has_more: bool) {
+        self.appetite = (if filled_its_claim { bytes * 4 } else { bytes }).min(MAX_RECEIVE_BYTES) as u32;
+        self.is_readable = has_more || self.has_hung_up;
+    }
+
+    /// Nothing more can be sent to the socket, but what it has received can still be read.
+    pub(crate) fn note_error(&mut self, error: Errno) {
+        self.closing.note_error(error);
+        self.spill = Spill::default();
+        (self.is_readable, self.has_hung_up) = (true, true);
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Splices {
+    slab: Slab<Splice>,
+    /// Those that have changed since they were last settled.
+    touched: Vec<Key>,
+}
+
+impl Splices {
+    pub(crate) fn len(&self) -> usize {
+        self.slab.len()
+    }
+
+    /// The key that the next splice to be inserted must have.
+    pub(crate) fn next_key(&self, generation: u32) -> Key {
+        Key { index: self.slab.vacant_key() as u32, generation }
+    }
+
+    pub(crate) fn insert(
+        &mut self,
+        key: Key,
+        socket: OwnedFd,
+        channel: Channel,
+        stream: StreamId,
+    ) -> &mut Splice {
+        self.slab.vacant_entry().insert(Splice {
+            generation: key.generation,
+            socket,
+            channel,
+            stream,
+            dial: None,
+            closing: Closing::default(),
+            window: Window::default(),
+            spill: Spill::default(),
+            appetite: 1,
+            is_readable: false,
+            has_hung_up: false,
+            awaits_room: false,
+            has_room: false,
+            is_queued: false,
+            is_sending: false,
+            is_touched: false,
+            is_lingering: false,
+        })
+    }
+
+    pub(crate) fn get(&mut self, key: Key) -> Option<&mut Splice> {
+        self.slab.get_mut(key.index as usize).filter(|splice| splice.generation == key.generation)
+    }
+
+    /// Like [`get`](Self::get), for a change after which the splice must be settled.
+    pub(crate) fn touch(&mut self, key: Key) -> Option<&mut Splice> {
+        let splice =
+            self.slab.get_mut(key.index as usize).filter(|splice| splice.generation == key.generation)?;
+        if !std::mem::replace(&mut splice.is_touched, true) {
+            self.touched.push(key);
+        }
+        Some(splice)
+    }
+
+    pub(crate) fn any_touched(&self) -> bool {
+        !self.touched.is_empty()
+    }
+
+    /// Moves the keys of the touched splices into `keys`, which must be empty.
+    pub(crate) fn take_touched(&mut self, keys: &mut Vec<Key>) {
+        std::mem::swap(&mut self.touched, keys);
+    }
+
+    pub(crate) fn remove(&mut self, key: Key) -> Splice {
+        self.slab.remove(key.index as usize)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Key, &Splice)> {
+        self.slab
+            .iter()
+            .map(|(index, splice)| (Key { index: index as u32, generation: splice.generation }, splice))
+    }
+}

@@ -1,0 +1,40 @@
+//! The bytes that a socket would not take.
+
+use std::os::fd::BorrowedFd;
+
+use ringway_vsock::Cursor;
+use rustix::io::Errno;
+use rustix::net::{SendFlags, send};
+
+/// A stream's window is not renewed until this is empty, so it never holds more than one window. Empty, it owns
+/// no memory.
+#[derive(Default)]
+pub(crate) struct Spill {
+    bytes: Vec<u8>,
+    sent: usize,
+}
+
+impl Spill {
+    pub(crate) fn len(&self) -> usize {
+        self.bytes.len() - self.sent
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    pub(crate) fn append(&mut self, source: &mut Cursor<'_>, bytes: usize) {
+        source.append_to(bytes, &mut self.bytes);
+    }
+
+    /// Sends as much as the socket takes.
+    pub(crate) fn send(&mut self, socket: BorrowedFd<'_>) -> Result<(), Errno> {
+        match send(socket, &self.bytes[self.sent..], SendFlags::DONTWAIT | SendFlags::NOSIGNAL) {
+            Ok(bytes) if bytes == self.len() => *self = Self::default(),
+            Ok(bytes) => self.sent += bytes,
+            Err(Errno::AGAIN) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+}
