@@ -3,6 +3,7 @@
 //! We write plain literals and never use the dynamic table. We read whatever HPACK allows.
 
 use crate::error::{Code, ConnectionError};
+use crate::huffman::Speller;
 
 /// Indexes into HPACK's static table.
 const AUTHORITY: u8 = 1;
@@ -24,6 +25,7 @@ pub(crate) enum Head {
 
 pub(crate) struct Codec {
     decoder: loona_hpack::Decoder<'static>,
+    speller: Speller,
     block: Vec<u8>,
     table_disowned: bool,
 }
@@ -32,7 +34,7 @@ impl Codec {
     pub(crate) fn new() -> Self {
         let mut decoder = loona_hpack::Decoder::new();
         decoder.set_max_allowed_table_size(DYNAMIC_TABLE_BYTES);
-        Self { decoder, block: Vec::new(), table_disowned: false }
+        Self { decoder, speller: Speller::default(), block: Vec::new(), table_disowned: false }
     }
 
     pub(crate) fn encode_connect(&mut self, authority: &str) -> &[u8] {
@@ -60,6 +62,8 @@ impl Codec {
     }
 
     pub(crate) fn decode(&mut self, block: &[u8]) -> Result<Head, ConnectionError> {
+        let malformed = ConnectionError::new(Code::COMPRESSION_ERROR, "a header block is not HPACK");
+        let block = self.speller.spell_out(block).ok_or(malformed)?;
         let (mut connect, mut authority, mut status) = (false, None, None);
         let (mut pseudo_fields, mut regular_seen, mut misordered) = (0, false, false);
         self.decoder
@@ -77,7 +81,7 @@ impl Codec {
                     _ => {}
                 }
             })
-            .map_err(|_| ConnectionError::new(Code::COMPRESSION_ERROR, "a header block is not HPACK"))?;
+            .map_err(|_| malformed)?;
         // RFC 9113 §8.3 and §8.5: exactly these pseudo-fields, each once, before any other field.
         Ok(match (misordered, pseudo_fields, connect, authority, status) {
             (false, 2, true, Some(authority), None) => Head::Connect(authority),
