@@ -1,8 +1,9 @@
 //! The `ringway` binary as the first process of a `process` sandbox.
 
+use std::io;
 use std::process::ExitCode;
 
-use ringway_agent::{Agent, Command, Options, Transport};
+use ringway_agent::{Agent, Command, Options, SetupError, Transport};
 use ringway_vmm::process;
 
 /// Becomes a sandbox's agent if this process was started as one, and otherwise returns `None`.
@@ -22,6 +23,16 @@ fn become_agent() -> Option<ExitCode> {
     let command = Command { arguments: guest.command, env: Some(guest.env), terminal: guest.terminal };
     let options =
         Options { transport: Transport::VhostUser(guest.vhost_user_socket), command: Some(command) };
-    let agent = handshake.finish(Agent::start(options))?;
+    let agent = handshake.finish(Agent::start(options).map_err(explain))?;
     agent.supervise().inspect_err(|error| eprintln!("ringway: the agent failed: {error}")).ok()
+}
+
+fn explain(error: io::Error) -> process::Error {
+    match error.downcast::<SetupError>() {
+        Ok(refusal) => process::Error::host(refusal.cause, refusal.remedy),
+        Err(error) => process::Error::host(
+            format!("cannot start the agent: {error}"),
+            "Raise the limits on processes and open files (`ulimit -u`, `ulimit -n`), or delete sandboxes.",
+        ),
+    }
 }

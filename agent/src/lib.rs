@@ -14,4 +14,5 @@ mod sys;
 pub use command::Command;
 pub use engine::Transport;
 pub use loopback::bring_up_loopback;
+pub use ringway_relay::SetupError;
 pub use supervisor::{Agent, Options, run};

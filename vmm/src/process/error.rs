@@ -34,7 +34,8 @@ impl Error {
         Self { cause: cause.into(), remedy: remedy.into(), callers_fault: true }
     }
 
-    pub(super) fn host(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
+    /// A failure that is the host's fault.
+    pub fn host(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self { cause: cause.into(), remedy: remedy.into(), callers_fault: false }
     }
 

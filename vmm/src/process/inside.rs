@@ -68,8 +68,8 @@ impl Handshake {
     ///
     /// The calling thread, which must be the one to start the command, comes under the seccomp filter.
     /// This is a step of its own because the agent must first make its io_uring.
-    pub fn finish<T>(self, started: io::Result<T>) -> Option<T> {
-        let confined = started.context("start the agent").and_then(|agent| {
+    pub fn finish<T>(self, started: Result<T, Error>) -> Option<T> {
+        let confined = started.and_then(|agent| {
             filter::install(libc::AF_VSOCK).context("install the seccomp filter")?;
             Ok(agent)
         });
