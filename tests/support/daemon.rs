@@ -1,0 +1,117 @@
+//! A `ringway serve` with a port and a state dir of its own.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::{Client, ECHO_PORT, ECHO_SERVER, Sandbox, python, ringway, send_signal, wait_for};
+
+/// Dropping it kills the daemon, and so its sandboxes. A failing test prints its log.
+pub struct Daemon {
+    pub api: Client,
+    process: Child,
+    folder: TempDir,
+}
+
+impl Daemon {
+    /// A daemon with one core.
+    pub fn start() -> Self {
+        Self::with_flags(&[])
+    }
+
+    pub fn with_flags(flags: &[&str]) -> Self {
+        Self::with_command(|command| _ = command.args(flags))
+    }
+
+    /// Lets `adjust` change the command first. Its flags win, as the defaults here are variables.
+    pub fn with_command(adjust: impl FnOnce(&mut Command)) -> Self {
+        let folder = TempDir::with_prefix("ringway-test-").unwrap();
+        let log = folder.path().join("log");
+        let mut command = ringway();
+        command.arg("serve").stderr(File::create(&log).unwrap());
+        command.env("RINGWAY_API", "127.0.0.1:0").env("RINGWAY_CORES", "1");
+        command.env("RINGWAY_STATE_DIR", folder.path().join("state")).env("TMPDIR", folder.path());
+        adjust(&mut command);
+
+        let process = command.spawn().unwrap();
+        let mut daemon = Self { api: Client::new(([127, 0, 0, 1], 0).into()), process, folder };
+        daemon.api = Client::new(wait_for("the daemon logs its address", || {
+            assert_eq!(daemon.process.try_wait().unwrap(), None, "the daemon ended");
+            daemon.log().split_once("the API listens on ")?.1.split_once('\n')?.0.parse().ok()
+        }));
+        daemon
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// A folder for the test's own files, and the daemon's `TMPDIR`.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// Unless the test chose another.
+    pub fn state_dir(&self) -> PathBuf {
+        self.folder().join("state")
+    }
+
+    /// What the daemon has written to standard error.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.folder().join("log")).unwrap_or_default()).into_owned()
+    }
+
+    /// Creates a sandbox from the fields of `POST /v1/sandboxes`.
+    #[track_caller]
+    pub fn create(&self, fields: Value) -> Sandbox {
+        Sandbox::new(self.api.clone(), self.api.post("/v1/sandboxes", fields).json(201))
+    }
+
+    /// Runs a Python `script` in a `process` sandbox, and waits until it listens on `port`.
+    #[track_caller]
+    pub fn python_server(&self, script: &str, port: u16) -> Sandbox {
+        let sandbox = self.create(json!({ "runtime": "process", "command": python(script) }));
+        sandbox.wait_for_port(port);
+        sandbox
+    }
+
+    /// A sandbox that echoes on [`ECHO_PORT`].
+    #[track_caller]
+    pub fn echo_server(&self) -> Sandbox {
+        self.python_server(ECHO_SERVER, ECHO_PORT)
+    }
+
+    /// One of `/metrics`, summed over its labels.
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> u64 {
+        let metrics = self.api.get("/metrics").text;
+        let samples = metrics.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
+        let values = samples.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap());
+        values.reduce(|sum, value| sum + value).unwrap_or_else(|| panic!("no {name} in {metrics}"))
+    }
+
+    /// How many descriptors the daemon has open. The last API call's may still be among them.
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().count()
+    }
+
+    /// Sends `signal`, and waits for the daemon to end.
+    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+        send_signal(&self.process, signal);
+        wait_for("the daemon ends", || self.process.try_wait().unwrap())
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+        if std::thread::panicking() {
+            eprintln!("the daemon's log:\n{}", self.log());
+        }
+    }
+}
