@@ -24,6 +24,7 @@ pub(super) struct Session {
     successor: Option<Channel>,
     /// Outlives the session, so that a peer which fails again and again cannot fill the log.
     complaints: u64,
+    complaint: Option<String>,
 }
 
 impl<L: Link> Relay<L> {
@@ -155,11 +156,16 @@ impl<L: Link> Relay<L> {
         }
     }
 
-    /// Logs a fault of the peer or the link, ever more rarely.
+    /// A line for the log about a fault of the peer or the link. They come ever more rarely.
+    pub fn take_complaint(&mut self) -> Option<String> {
+        self.session.complaint.take()
+    }
+
     pub(super) fn complain(&mut self, error: &dyn Display) {
         self.session.complaints += 1;
         if self.session.complaints.is_power_of_two() {
-            tracing::warn!(count = self.session.complaints, "a tunnel failed: {error}");
+            self.session.complaint =
+                Some(format!("a tunnel failed ({} so far): {error}", self.session.complaints));
         }
     }
 }

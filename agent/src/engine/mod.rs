@@ -1,0 +1,77 @@
+//! The agent's data path: one thread that runs a relay over either transport.
+
+mod driver;
+mod kernel;
+mod outbox;
+mod worker;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+
+use ringway_relay::{Reactor, RingSize};
+use ringway_tunnel::control::Message;
+
+use outbox::Outbox;
+use worker::{Carrier, EngineWorker};
+
+#[derive(Clone, Debug)]
+pub enum Transport {
+    /// The kernel's `AF_VSOCK`. Only ever inside a VM.
+    Vsock,
+    /// Our own virtio driver, as the frontend of the vhost-user socket at this path.
+    VhostUser(PathBuf),
+}
+
+/// The data path's thread. It connects, and reconnects, by itself. Dropping it closes every connection.
+pub struct Engine {
+    outbox: Arc<Outbox>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Engine {
+    /// Returns once the thread has made its io_uring; it never makes another.
+    ///
+    /// `on_message` gets the proxy's messages. It runs on that thread, so it must not block.
+    pub fn start(transport: Transport, on_message: impl FnMut(Message) + Send + 'static) -> io::Result<Self> {
+        let outbox = Arc::new(Outbox::new()?);
+        let (shared, (report, started)) = (outbox.clone(), mpsc::sync_channel(1));
+        let thread = thread::Builder::new().name("ringway-engine".into()).spawn(move || match transport {
+            Transport::Vsock => run(kernel::KernelLink::new(), shared, on_message, report),
+            Transport::VhostUser(path) => run(Ok(driver::new_link(path)), shared, on_message, report),
+        })?;
+        started.recv().map_err(io::Error::other)??;
+        Ok(Self { outbox, thread: Some(thread) })
+    }
+
+    /// Reports `Ports` or `Exit`, without blocking. The newest of each is sent again after a reconnection.
+    pub fn report(&self, message: Message) {
+        self.outbox.post(message);
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.outbox.close();
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
+    }
+}
+
+fn run(
+    link: io::Result<impl Carrier>,
+    outbox: Arc<Outbox>,
+    on_message: impl FnMut(Message),
+    report: mpsc::SyncSender<io::Result<()>>,
+) {
+    match link.and_then(|link| Ok((link, Reactor::new(RingSize::Small).map_err(io::Error::other)?))) {
+        Ok((link, mut reactor)) => {
+            let _ = report.send(Ok(()));
+            let mut worker = EngineWorker::new(&mut reactor, link, outbox, on_message);
+            ringway_relay::run(&mut reactor, &mut worker);
+        }
+        Err(error) => drop(report.send(Err(error))),
+    }
+}

@@ -1,0 +1,150 @@
+//! The control plane's handle on one guest.
+
+use std::io;
+use std::net::TcpListener;
+use std::os::unix::net::UnixListener;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use ringway_relay::{Counters, Reactor, Token};
+use ringway_tunnel::control::Port;
+use tokio::sync::{oneshot, watch};
+use vhost_vsock_backend::{Options, Server};
+
+use crate::listener;
+use crate::mailbox::{GuestId, Mailbox};
+use crate::sandbox::Sandbox;
+use crate::status::Status;
+
+pub struct GuestConfig {
+    /// For logs.
+    pub name: String,
+    /// Where the vhost-user frontend connects, again and again if it likes. The caller removes the file.
+    pub listener: UnixListener,
+    /// Refuse guest memory that could shrink. Set it unless the frontend is trusted.
+    pub require_sealed_memory: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the sandbox's agent is not connected")]
+    NotConnected,
+    #[error("the sandbox has been removed")]
+    Removed,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ForwardId(Token);
+
+pub(crate) struct Placement {
+    pub(crate) id: GuestId,
+    pub(crate) core: usize,
+    pub(crate) mailbox: Mailbox,
+    /// Held for as long as the guest counts towards its core's load.
+    pub(crate) load: Arc<()>,
+}
+
+/// Dropping it removes the guest without waiting.
+pub struct Guest {
+    id: GuestId,
+    core: usize,
+    mailbox: Mailbox,
+    status: watch::Receiver<Status>,
+    held: Mutex<Option<(Server, Arc<()>)>>,
+}
+
+impl Guest {
+    pub(crate) async fn add(
+        placement: Placement,
+        config: GuestConfig,
+        streams_per_tunnel: u32,
+    ) -> Result<Self, Error> {
+        let Placement { id, core, mailbox, load } = placement;
+        let ((publisher, status), (answer, added)) = (watch::channel(Status::default()), oneshot::channel());
+        let name = config.name.clone();
+        mailbox.send(move |core, _| {
+            let _ =
+                answer.send(core.add(id, |owner| Sandbox::new(&name, owner, streams_per_tunnel, publisher)));
+        });
+        let mut guest = Self { id, core, mailbox: mailbox.clone(), status, held: Mutex::default() };
+        let options = Options { name: config.name, require_sealed_memory: config.require_sealed_memory };
+        let server = Server::start(config.listener, options, move |change| {
+            mailbox.send_to(id, |sandbox, reactor| sandbox.change_device(reactor, change));
+        })?;
+        guest.held = Mutex::new(Some((server, load)));
+        match added.await {
+            Ok(true) => Ok(guest),
+            Ok(false) => {
+                Err(io::Error::other(format!("each core has its {} sandboxes", Token::MAX_OWNERS)).into())
+            }
+            Err(_) => Err(Error::Removed),
+        }
+    }
+
+    pub fn status(&self) -> watch::Receiver<Status> {
+        self.status.clone()
+    }
+
+    /// The index of the core that owns this guest.
+    pub fn core(&self) -> usize {
+        self.core
+    }
+
+    /// Joins each client of a bound listener to a port of the guest. While the agent is not connected, each is
+    /// reset at once.
+    pub async fn forward(&self, listener: TcpListener, guest_port: u16) -> Result<ForwardId, Error> {
+        let socket = listener::prepare(listener)?;
+        self.ask(move |sandbox, reactor| ForwardId(sandbox.listen(reactor, socket, guest_port))).await
+    }
+
+    /// Returns once the port is free. Connections already made carry on.
+    pub async fn close_forward(&self, id: ForwardId) {
+        let _ = self.ask(move |sandbox, reactor| sandbox.close_listener(reactor, id.0)).await;
+    }
+
+    /// Asks the agent to look now. A hostile agent may never answer: use a timeout.
+    pub async fn scan_ports(&self) -> Result<Vec<Port>, Error> {
+        let answer = self.ask(|sandbox, _| sandbox.scan_ports()).await?.ok_or(Error::NotConnected)?;
+        answer.await.map_err(|_| Error::NotConnected)
+    }
+
+    /// Signals the guest's command.
+    pub async fn signal(&self, number: i32) -> Result<(), Error> {
+        self.ask(move |sandbox, _| sandbox.signal(number)).await?.then_some(()).ok_or(Error::NotConnected)
+    }
+
+    pub async fn counters(&self) -> Result<Counters, Error> {
+        self.ask(|sandbox, _| sandbox.counters()).await
+    }
+
+    /// Returns once its listeners and connections are closed. Later calls answer [`Error::Removed`].
+    pub async fn remove(&self) {
+        let _ = self.start_removal().await;
+    }
+
+    fn start_removal(&self) -> oneshot::Receiver<()> {
+        let (id, (answer, removed)) = (self.id, oneshot::channel());
+        self.mailbox.send(move |core, reactor| {
+            core.remove(reactor, id);
+            let _ = answer.send(());
+        });
+        self.held.lock().unwrap_or_else(PoisonError::into_inner).take();
+        removed
+    }
+
+    async fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&mut Sandbox, &mut Reactor) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let (answer, answered) = oneshot::channel();
+        self.mailbox.send_to(self.id, |sandbox, reactor| drop(answer.send(question(sandbox, reactor))));
+        answered.await.map_err(|_| Error::Removed)
+    }
+}
+
+impl Drop for Guest {
+    fn drop(&mut self) {
+        self.start_removal();
+    }
+}

@@ -1,0 +1,21 @@
+//! The data plane: one pinned thread and one ring per core.
+//!
+//! A guest's device, tunnels, listeners and connections all belong to one core, so nothing on the path takes a
+//! lock. The control plane holds a [`Guest`] and sends that core messages.
+
+#![forbid(unsafe_code)]
+
+mod core;
+mod descriptors;
+mod guest;
+mod listener;
+mod mailbox;
+mod sandbox;
+mod start;
+mod status;
+
+pub use guest::{Error, ForwardId, Guest, GuestConfig};
+pub use ringway_relay::Counters;
+pub use ringway_tunnel::control::Port;
+pub use start::{Config, Proxy, StartError};
+pub use status::Status;

@@ -1,0 +1,106 @@
+//! A forward's listening socket.
+//!
+//! The ring only reports that clients wait, and `accept4` takes them. No accept is ever in flight, so closing a
+//! listener orphans no socket, and we can stop at the very client that reaches the descriptor reserve. The rest
+//! wait in the kernel's backlog, with their bytes, until descriptors are free.
+
+use std::io;
+use std::net::TcpListener;
+use std::os::fd::{AsFd, OwnedFd};
+
+use ringway_relay::{Reactor, Token, loopback_authority};
+use rustix::io::Errno;
+use rustix::net::{self, Shutdown, SocketFlags, sockopt};
+
+use crate::descriptors::Ceiling;
+
+/// Clients taken from one listener in one turn.
+const ACCEPTS_PER_TURN: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Quiet,
+    ClientsWait,
+    OutOfDescriptors,
+}
+
+pub(crate) struct Listener {
+    socket: OwnedFd,
+    pub(crate) token: Token,
+    authority: String,
+    state: State,
+    ceiling: Ceiling,
+}
+
+/// Readies a bound socket. Accepted sockets inherit no-delay from it.
+pub(crate) fn prepare(listener: TcpListener) -> io::Result<OwnedFd> {
+    listener.set_nonblocking(true)?;
+    sockopt::set_tcp_nodelay(&listener, true)?;
+    // The kernel cuts this to `net.core.somaxconn`.
+    net::listen(&listener, i32::MAX)?;
+    Ok(listener.into())
+}
+
+impl Listener {
+    pub(crate) fn new(reactor: &mut Reactor, socket: OwnedFd, token: Token, guest_port: u16) -> Self {
+        reactor.watch(socket.as_fd(), token);
+        let authority = loopback_authority(guest_port);
+        Self { socket, token, authority, state: State::Quiet, ceiling: Ceiling::read() }
+    }
+
+    pub(crate) fn on_readable(&mut self, reactor: &mut Reactor, watch_continues: bool) {
+        if self.state == State::Quiet {
+            self.state = State::ClientsWait;
+        }
+        if !watch_continues {
+            reactor.watch(self.socket.as_fd(), self.token);
+        }
+    }
+
+    pub(crate) fn has_work(&self) -> bool {
+        self.state == State::ClientsWait
+    }
+
+    pub(crate) fn wants_tick(&self) -> bool {
+        self.state == State::OutOfDescriptors
+    }
+
+    pub(crate) fn tick(&mut self) {
+        if self.wants_tick() {
+            self.ceiling = Ceiling::read();
+            if self.ceiling.has_room(self.socket.as_fd()) {
+                self.state = State::ClientsWait;
+            }
+        }
+    }
+
+    /// Gives `serve` some of the waiting clients, each with the authority that it is for.
+    pub(crate) fn accept(&mut self, mut serve: impl FnMut(OwnedFd, &str)) {
+        for _ in 0..ACCEPTS_PER_TURN {
+            if !self.has_work() {
+                return;
+            }
+            match net::accept_with(&self.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
+                Ok(client) => {
+                    if self.ceiling.is_reached_by(client.as_fd()) {
+                        self.state = State::OutOfDescriptors;
+                    }
+                    serve(client, &self.authority);
+                }
+                Err(Errno::AGAIN) => self.state = State::Quiet,
+                Err(Errno::CONNABORTED | Errno::INTR) => {}
+                // The kernel's memory, too, may come back.
+                Err(_) => self.state = State::OutOfDescriptors,
+            }
+        }
+    }
+
+    /// The port is free when this returns.
+    pub(crate) fn close(self, reactor: &mut Reactor) {
+        // A child that is being started may hold a copy of the socket for a moment.
+        let _ = net::shutdown(&self.socket, Shutdown::Both);
+        reactor.cancel(self.token);
+        reactor.close(self.socket);
+        reactor.flush_cancelled(self.token);
+    }
+}

@@ -1,0 +1,177 @@
+//! One guest, as its core holds it: the device, the relay on top of it, and the listeners that feed that.
+
+use std::os::fd::OwnedFd;
+use std::time::Instant;
+
+use ringway_relay::{Completion, Counters, Kind, Reactor, Relay, Role, Token};
+use ringway_tunnel::VSOCK_PORT;
+use ringway_tunnel::control::{Message, Port};
+use ringway_vsock::Link;
+use slab::Slab;
+use tokio::sync::{oneshot, watch};
+use vhost_vsock_backend::{Change, Device, QUEUES};
+
+use crate::listener::Listener;
+use crate::status::{Reports, Status};
+
+/// Turns given to the packets that a departed frontend left in its queue.
+const LAST_TURNS: usize = 32;
+
+pub(crate) struct Sandbox {
+    /// Names the sandbox in logs.
+    span: tracing::Span,
+    owner: u16,
+    relay: Relay<Device>,
+    listeners: Slab<Listener>,
+    /// The watch on each running queue's kick.
+    kicks: [Option<Token>; QUEUES],
+    reports: Reports,
+}
+
+impl Sandbox {
+    pub(crate) fn new(
+        name: &str,
+        owner: u16,
+        streams_per_tunnel: u32,
+        status: watch::Sender<Status>,
+    ) -> Self {
+        let device = vhost_vsock_backend::new_device(VSOCK_PORT);
+        Self {
+            span: tracing::warn_span!("sandbox", id = name),
+            owner,
+            relay: Relay::new(device, Role::Proxy { streams_per_tunnel }, owner),
+            listeners: Slab::new(),
+            kicks: [None; QUEUES],
+            reports: Reports::new(status),
+        }
+    }
+
+    pub(crate) fn on_completion(&mut self, reactor: &mut Reactor, completion: Completion) {
+        let (token, index) = (completion.token, completion.token.index as usize);
+        match token.kind {
+            Kind::Listener => {
+                if let Some(listener) =
+                    self.listeners.get_mut(index).filter(|listener| listener.token == token)
+                {
+                    listener.on_readable(reactor, completion.continues);
+                }
+            }
+            Kind::Link => {
+                // A kick has done its job by waking us. One that cannot be polled is not tried again.
+                if !completion.continues && completion.events.is_ok() && self.kicks[index] == Some(token) {
+                    self.watch_kick(reactor, index);
+                }
+            }
+            _ => self.relay.on_completion(reactor, completion),
+        }
+    }
+
+    pub(crate) fn has_work(&self) -> bool {
+        self.relay.has_work() || self.listeners.iter().any(|(_, listener)| listener.has_work())
+    }
+
+    pub(crate) fn turn(&mut self, reactor: &mut Reactor) {
+        for (_, listener) in &mut self.listeners {
+            listener.accept(|client, authority| self.relay.open(reactor, client, authority));
+        }
+        self.relay.turn(reactor);
+        if let Some(fault) = self.relay.link_mut().rings_mut().take_fault() {
+            tracing::warn!(parent: &self.span, "the vsock device has stopped until the guest resets it: {fault}");
+            self.relay.link_mut().forget_all();
+        }
+        if let Some(complaint) = self.relay.take_complaint() {
+            tracing::warn!(parent: &self.span, "{complaint}");
+        }
+        while let Some(notice) = self.relay.next_notice() {
+            self.reports.note(notice);
+        }
+    }
+
+    /// Has the guest kick for its next packet, unless there is work already.
+    pub(crate) fn try_arm(&mut self) -> bool {
+        self.relay.link_mut().arm();
+        let is_idle = !self.has_work();
+        if !is_idle {
+            self.disarm();
+        }
+        is_idle
+    }
+
+    pub(crate) fn disarm(&mut self) {
+        self.relay.link_mut().disarm();
+    }
+
+    pub(crate) fn wants_tick(&self) -> bool {
+        self.relay.wants_tick() || self.listeners.iter().any(|(_, listener)| listener.wants_tick())
+    }
+
+    pub(crate) fn tick(&mut self, now: Instant) {
+        self.relay.tick(now);
+        self.listeners.iter_mut().for_each(|(_, listener)| listener.tick());
+    }
+
+    pub(crate) fn change_device(&mut self, reactor: &mut Reactor, change: Change) {
+        for _ in 0..LAST_TURNS {
+            if change.ends_connections() && self.relay.link().has_arrival() {
+                self.turn(reactor);
+            }
+        }
+        self.unwatch_kicks(reactor);
+        vhost_vsock_backend::apply(self.relay.link_mut(), change);
+        self.disarm();
+        (0..QUEUES).for_each(|index| self.watch_kick(reactor, index));
+        self.turn(reactor);
+    }
+
+    fn watch_kick(&mut self, reactor: &mut Reactor, index: usize) {
+        self.kicks[index] = self.relay.link().rings().kick(index).map(|kick| {
+            let token = self.token(reactor, Kind::Link, index);
+            reactor.watch(kick, token);
+            token
+        });
+    }
+
+    /// Afterwards the ring has no use for the device's descriptors.
+    fn unwatch_kicks(&mut self, reactor: &mut Reactor) {
+        self.kicks.iter_mut().filter_map(Option::take).for_each(|token| reactor.cancel(token));
+        reactor.flush();
+    }
+
+    fn token(&self, reactor: &mut Reactor, kind: Kind, index: usize) -> Token {
+        Token { kind, owner: self.owner, index: index as u32, generation: reactor.next_generation() }
+    }
+
+    pub(crate) fn listen(&mut self, reactor: &mut Reactor, socket: OwnedFd, guest_port: u16) -> Token {
+        let token = self.token(reactor, Kind::Listener, self.listeners.vacant_key());
+        self.listeners.insert(Listener::new(reactor, socket, token, guest_port));
+        token
+    }
+
+    pub(crate) fn close_listener(&mut self, reactor: &mut Reactor, token: Token) {
+        if self.listeners.get(token.index as usize).is_some_and(|listener| listener.token == token) {
+            self.listeners.remove(token.index as usize).close(reactor);
+        }
+    }
+
+    pub(crate) fn scan_ports(&mut self) -> Option<oneshot::Receiver<Vec<Port>>> {
+        let is_connected = self.reports.is_connected();
+        self.reports.scan(|request| is_connected && self.relay.send(request))
+    }
+
+    pub(crate) fn signal(&mut self, number: i32) -> bool {
+        self.reports.is_connected() && self.relay.send(&Message::Signal { number })
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        self.relay.counters()
+    }
+
+    pub(crate) fn close(mut self, reactor: &mut Reactor) {
+        self.listeners.drain().for_each(|listener| listener.close(reactor));
+        self.relay.shut_down(reactor);
+        self.unwatch_kicks(reactor);
+        while let Some(notice) = self.relay.next_notice() {
+            self.reports.note(notice);
+        }
+    }
+}
