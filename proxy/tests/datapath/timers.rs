@@ -1,0 +1,68 @@
+//! No hop delays small writes, and nothing times a quiet connection.
+
+use std::collections::HashSet;
+use std::net::Shutdown;
+use std::time::Duration;
+
+use socket2::SockRef;
+
+use crate::rig::{Rig, eventually, find_socket};
+use crate::traffic::*;
+
+#[test]
+fn both_hops_have_no_delay_and_no_kernel_timeout() {
+    let rig = Rig::new();
+    let (client, app) = rig.pair();
+    converse(&client, &app);
+    for far in [&client, &app] {
+        let ours = find_socket(far.peer_addr().unwrap(), far.local_addr().unwrap()).unwrap();
+        assert!(ours.nodelay().unwrap());
+        assert!(!SockRef::from(&ours).keepalive().unwrap());
+        assert_eq!(SockRef::from(&ours).tcp_user_timeout().unwrap(), None);
+    }
+}
+
+/// Threads inherit their maker's niceness, which tells this test's from those of the others.
+fn own_data_plane_threads(niceness: i32) -> HashSet<std::path::PathBuf> {
+    let threads = std::fs::read_dir("/proc/self/task").unwrap().flatten().map(|entry| entry.path());
+    threads
+        .filter(|thread| {
+            let stat = std::fs::read_to_string(thread.join("stat")).unwrap_or_default();
+            (stat.contains("(ringway-core") || stat.contains("(ringway-engine"))
+                && stat.split(' ').nth(18) == Some(&niceness.to_string())
+        })
+        .collect()
+}
+
+/// A thread that sleeps with no timeout cannot cut a connection, however long that stays quiet.
+#[test]
+fn with_quiet_connections_both_threads_sleep_with_no_timer() {
+    let niceness = rustix::process::nice(1).unwrap();
+    let rig = Rig::new();
+    let ((client, app), (half_closed, its_app)) = (rig.pair(), rig.pair());
+    let (stalled, _its_app) = rig.pair();
+    converse(&client, &app);
+    half_closed.shutdown(Shutdown::Write).unwrap();
+    fill(&stalled);
+
+    let threads = own_data_plane_threads(niceness);
+    assert_eq!(threads.len(), 2, "run the tests at a niceness below 19");
+    // The time that each has run, and how often.
+    let activity = || -> Vec<_> {
+        let switches =
+            |status: String| status.lines().filter(|line| line.contains("ctxt")).collect::<String>();
+        let read = |thread: &std::path::PathBuf, name| std::fs::read_to_string(thread.join(name)).unwrap();
+        threads
+            .iter()
+            .map(|thread| (read(thread, "stat"), switches(read(thread, "status"))))
+            .map(|(stat, switches)| (stat.split(' ').skip(13).take(2).collect::<String>(), switches))
+            .collect()
+    };
+    eventually("neither thread runs for two seconds", || {
+        let before = activity();
+        std::thread::sleep(Duration::from_secs(2));
+        activity() == before
+    });
+    converse(&client, &app);
+    carry(&its_app, &half_closed, 64);
+}
