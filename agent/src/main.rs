@@ -10,7 +10,7 @@ use ringway_agent::{Command, Options, Transport};
 
 /// Connects this guest's ports to a Ringway proxy.
 ///
-/// It keeps relaying after the command has ended, until it gets SIGTERM, SIGINT, SIGQUIT or SIGHUP.
+/// It keeps relaying after the command has ended, until it gets SIGTERM, SIGINT or SIGQUIT.
 #[derive(Parser)]
 #[command(name = "ringway-agent", version)]
 struct Arguments {

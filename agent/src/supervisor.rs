@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ringway_tunnel::control::Message;
 use rustix::event::{PollFd, PollFlags, poll};
@@ -18,10 +19,13 @@ use crate::engine::{Engine, Transport};
 use crate::ports::{self, Watcher};
 use crate::sys::{self, Signals};
 
-/// Passed on to the command. While none runs, they stop the agent.
-const STOPPING: [Signal; 4] = [Signal::HUP, Signal::INT, Signal::QUIT, Signal::TERM];
+/// Passed on to the command. They also stop the agent, once the command has ended.
+const STOPPING: [Signal; 3] = [Signal::INT, Signal::QUIT, Signal::TERM];
 /// Only passed on.
-const PASSING: [Signal; 3] = [Signal::USR1, Signal::USR2, Signal::WINCH];
+const PASSING: [Signal; 4] = [Signal::HUP, Signal::USR1, Signal::USR2, Signal::WINCH];
+
+/// How long an agent that was told to stop still relays, for the command's status and last bytes to leave.
+const LINGER: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -92,7 +96,7 @@ impl Agent {
     /// Returns the command's status, or success without a command, once a signal stops the agent.
     /// No signal stops PID 1, which lives as long as its guest.
     pub fn supervise(self) -> io::Result<ExitCode> {
-        let mut state = self.start_command();
+        let (mut state, mut stopping) = (self.start_command(), false);
         loop {
             let mut sources = [
                 PollFd::new(&self.signals, PollFlags::IN),
@@ -112,13 +116,19 @@ impl Agent {
             }
 
             let Some(number) = self.signals.take() else { continue };
-            let stops = STOPPING.iter().any(|signal| signal.as_raw() == number) && !is_init();
+            stopping |= STOPPING.iter().any(|signal| signal.as_raw() == number) && !is_init();
             match state {
                 _ if number == libc::SIGCHLD => state = self.reap(state),
                 State::Running(command) => command::signal(command, number),
-                State::Exited(code) if stops => return Ok(ExitCode::from(code as u8)),
-                State::NoCommand if stops => return Ok(ExitCode::SUCCESS),
                 State::Exited(_) | State::NoCommand => {}
+            }
+            match state {
+                State::Exited(code) if stopping => {
+                    std::thread::sleep(LINGER);
+                    return Ok(ExitCode::from(code as u8));
+                }
+                State::NoCommand if stopping => return Ok(ExitCode::SUCCESS),
+                _ => {}
             }
         }
     }
