@@ -35,6 +35,11 @@ impl Process {
         self.child.id()
     }
 
+    pub fn signal(&self, signal: Signal) {
+        // A child that has ended shows in its lane's next measurement.
+        let _ = rustix::process::kill_process(Pid::from_child(&self.child), signal);
+    }
+
     /// The end of the child's output, introduced by its name.
     pub fn last_words(&self) -> String {
         // Opening the file anew leaves the offset that the child writes at alone.
@@ -47,7 +52,8 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        let _ = rustix::process::kill_process(Pid::from_child(&self.child), Signal::TERM);
+        self.signal(Signal::TERM);
+        self.signal(Signal::CONT);
         let asked = Instant::now();
         while matches!(self.child.try_wait(), Ok(None)) && asked.elapsed() < GRACE {
             std::thread::sleep(Duration::from_millis(5));

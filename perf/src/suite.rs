@@ -37,7 +37,10 @@ impl Cell {
 
     /// Measures once, and returns a line of progress.
     fn measure(&mut self, lane: &dyn Lane, duration: Duration) -> String {
-        match (self.workload.run)(lane, duration) {
+        lane.set_resting(false);
+        let outcome = (self.workload.run)(lane, duration);
+        lane.set_resting(true);
+        match outcome {
             Ok(sample) => {
                 let figures = self.workload.metrics.iter().zip(&sample).filter_map(|(metric, &value)| {
                     Some(format!("{} {} {}", metric.name, figure(value?), metric.unit))
@@ -62,6 +65,7 @@ pub fn run(plan: &Plan) -> Result<Vec<Vec<Cell>>> {
             lane.address(),
             lane.relay_processes()
         );
+        lane.set_resting(true);
         lanes.push(lane);
     }
     let cells_of = |&workload| {

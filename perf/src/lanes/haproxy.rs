@@ -7,6 +7,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use super::direct::App;
@@ -25,20 +26,36 @@ pub const SPLICING_PINNED: LaneKind = LaneKind {
     role: Role::Peer,
     start: |binaries| start(binaries, &SPLICE, true),
 };
+/// It holds two CPUs even when idle, which Ringway may not, so it is no peer.
+pub const SPINNING: LaneKind = LaneKind {
+    name: "haproxy-spinning",
+    role: Role::Reference,
+    start: |binaries| start(binaries, &SPIN, true),
+};
 
 struct Tuning {
     global: &'static [&'static str],
     proxy: &'static [&'static str],
     /// The send buffer of both ends of the Unix socket, which unlike TCP's does not grow by itself.
     unix_buffer_bytes: Option<u32>,
+    spins: bool,
 }
 
-const COPY: Tuning = Tuning { global: &[], proxy: &[], unix_buffer_bytes: None };
+const COPY: Tuning = Tuning {
+    // One turn of its loop can then serve all 1,000 connections.
+    global: &["tune.maxpollevents 1024", "tune.runqueue-depth 1024"],
+    proxy: &[],
+    unix_buffer_bytes: None,
+    spins: false,
+};
+
+const SPIN: Tuning = Tuning { spins: true, ..COPY };
 
 const SPLICE: Tuning = Tuning {
     global: &["tune.bufsize 262144", "tune.pipesize 1048576"],
     proxy: &["option splice-request", "option splice-response"],
     unix_buffer_bytes: Some(4 << 20),
+    spins: false,
 };
 
 struct Hop {
@@ -55,6 +72,7 @@ impl Hop {
         let mut lines = vec!["global".to_owned(), "nbthread 1".to_owned(), "maxconn 1500".to_owned()];
         lines.extend(self.cpu.map(|cpu| format!("cpu-map 1/1 {cpu}")));
         lines.extend(tuning.unix_buffer_bytes.map(|bytes| format!("tune.sndbuf.{} {bytes}", self.unix_side)));
+        lines.extend(tuning.spins.then(|| "busy-polling".to_owned()));
         lines.extend(tuning.global.iter().map(ToString::to_string));
         lines.extend(["listen relay", "mode tcp", "backlog 4096"].map(String::from));
         lines.extend(tuning.proxy.iter().map(ToString::to_string));
@@ -76,6 +94,7 @@ impl Hop {
 struct Haproxy {
     address: SocketAddr,
     hops: [Process; 2],
+    spins: bool,
     _app: App,
     _folder: TempDir,
 }
@@ -102,7 +121,7 @@ fn start(binaries: &Binaries, tuning: &Tuning, pinned: bool) -> Result<Box<dyn L
     };
     let hops = [back.start(tuning, folder.path())?, front.start(tuning, folder.path())?];
     wait_for_echo(address).with_context(|| hops.each_ref().map(Process::last_words).join("; "))?;
-    Ok(Box::new(Haproxy { address, hops, _app: app, _folder: folder }))
+    Ok(Box::new(Haproxy { address, hops, spins: tuning.spins, _app: app, _folder: folder }))
 }
 
 impl Lane for Haproxy {
@@ -112,5 +131,11 @@ impl Lane for Haproxy {
 
     fn relay_processes(&self) -> Vec<u32> {
         self.hops.iter().map(Process::id).collect()
+    }
+
+    fn set_resting(&self, resting: bool) {
+        if self.spins {
+            self.hops.iter().for_each(|hop| hop.signal(if resting { Signal::STOP } else { Signal::CONT }));
+        }
     }
 }

@@ -21,6 +21,7 @@ pub const ALL: &[LaneKind] = &[
     haproxy::COPYING_PINNED,
     haproxy::SPLICING,
     haproxy::SPLICING_PINNED,
+    haproxy::SPINNING,
 ];
 
 pub struct Binaries {
@@ -52,6 +53,9 @@ pub trait Lane {
 
     /// Every process between the client and the app.
     fn relay_processes(&self) -> Vec<u32>;
+
+    /// While it rests, a lane must leave the CPUs to the others.
+    fn set_resting(&self, _resting: bool) {}
 
     fn daemon(&self) -> Option<&Daemon> {
         None
