@@ -1,0 +1,101 @@
+//! The REST API.
+
+mod access;
+mod extract;
+mod forwards;
+mod listener;
+mod metrics;
+mod peer;
+mod reserve;
+mod sandboxes;
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, Method, StatusCode, Uri, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{any, delete, get};
+use axum::{Json, Router};
+use serde_json::{Value, json};
+
+pub use self::access::Access;
+pub use self::listener::Listener;
+use crate::daemon::Registry;
+use crate::error::{Code, Error, Result};
+use crate::limits::MAX_HEAD_BYTES;
+
+const HEALTH: &str = "/v1/health";
+
+/// Routes that are reserved, and answer 501.
+const NOT_IMPLEMENTED: [(&str, &str); 10] = [
+    ("/v1/sandboxes/{id}/expose/{*rest}", "HTTP routes"),
+    ("/v1/sandboxes/{id}/endpoints/{port}", "HTTP routes"),
+    ("/v1/preview", "preview links"),
+    ("/v1/sandboxes/{id}/host-ports", "host ports"),
+    ("/v1/sandboxes/{id}/host-ports/{port}", "host ports"),
+    ("/v1/sandboxes/{id}/policy", "egress policies"),
+    ("/v1/events", "events"),
+    ("/v1/openapi.json", "an OpenAPI document"),
+    ("/opensandbox/v1", "the OpenSandbox dialect"),
+    ("/opensandbox/v1/{*rest}", "the OpenSandbox dialect"),
+];
+
+pub fn router(registry: Arc<Registry>, access: Access) -> Router {
+    let mut router = Router::new()
+        .route(HEALTH, get(health))
+        .route("/v1/sandboxes", get(sandboxes::list).post(sandboxes::create))
+        .route("/v1/sandboxes/{id}", get(sandboxes::show).delete(sandboxes::delete))
+        .route("/v1/sandboxes/{id}/ports", get(sandboxes::ports))
+        .route("/v1/sandboxes/{id}/logs", get(sandboxes::logs))
+        .route("/v1/sandboxes/{id}/forward", get(forwards::list).post(forwards::create))
+        .route("/v1/sandboxes/{id}/forward/{host_port}", delete(forwards::close))
+        .route("/metrics", get(metrics::show))
+        .method_not_allowed_fallback(wrong_method)
+        .fallback(unknown_route);
+    for (path, what) in NOT_IMPLEMENTED {
+        router = router.route(path, any(async move || Error::not_implemented(what)));
+    }
+    router.layer(middleware::from_fn_with_state(Arc::new(access), admit)).with_state(registry)
+}
+
+/// Stands before every route.
+async fn admit(State(access): State<Arc<Access>>, request: Request, next: Next) -> Result<Response> {
+    let head_bytes =
+        request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>();
+    if head_bytes > MAX_HEAD_BYTES {
+        let cause = format!("the headers are over {MAX_HEAD_BYTES} bytes");
+        return Err(Code::HeadersTooLarge.because(cause, "Send fewer or shorter headers."));
+    }
+    if request.uri().path() != HEALTH {
+        access.check(&request)?;
+    }
+    // As a task of its own, a handler finishes its change even if its client leaves.
+    Ok(tokio_uring::spawn(next.run(request)).await?)
+}
+
+async fn health(State(registry): State<Arc<Registry>>) -> Json<Value> {
+    Json(json!({ "status": "ok", "mock": registry.settings.mock, "sandboxes": registry.count() }))
+}
+
+async fn wrong_method(method: Method, uri: Uri) -> Error {
+    let cause = format!("{} does not take {method}", uri.path());
+    Code::MethodNotAllowed.because(cause, "Use one of the methods in this answer's Allow header.")
+}
+
+async fn unknown_route(uri: Uri) -> Error {
+    Code::NotFound
+        .because(format!("there is no route {}", uri.path()), "Check the path. Start at /v1/sandboxes.")
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let status =
+            StatusCode::from_u16(self.code.http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let mut response = (status, Json(self.envelope())).into_response();
+        if self.code == Code::Unauthorized {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}

@@ -1,0 +1,107 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::num::NonZeroU16;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use crate::sandbox::{Id, Runtime};
+use crate::settings::Choices;
+
+/// Connects sandboxes and microVMs to the world.
+#[derive(Parser)]
+#[command(name = "ringway", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a command in a sandbox, and forward each port that it listens on. Needs no daemon
+    #[command(after_help = "Example:\n  ringway run -- python3 -m http.server 8000")]
+    Run(RunFlags),
+    /// Run the daemon and its REST API
+    Serve(ServeFlags),
+}
+
+#[derive(Args)]
+pub struct RunFlags {
+    #[command(flatten)]
+    pub sandbox: SandboxFlags,
+    /// Report ports and errors as lines of JSON, on standard error
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct SandboxFlags {
+    /// The sandbox's id and host name [default: a random one]
+    #[arg(long, value_name = "ID")]
+    pub name: Option<Id>,
+    /// What isolates the command
+    #[arg(long, value_enum, default_value_t)]
+    pub runtime: Runtime,
+    /// Forward a port from start to end. May be repeated
+    #[arg(short, long = "publish", value_name = "[HOST_PORT:]GUEST_PORT", value_parser = parse_mapping)]
+    pub ports: Vec<Mapping>,
+    /// Set a variable, or pass on yours if no value is given. May be repeated
+    #[arg(short, long, value_name = "NAME[=VALUE]", value_parser = OsStringValueParser::new().try_map(parse_variable))]
+    pub env: Vec<(OsString, OsString)>,
+    /// Where the command starts, and the only host folder that it can write to
+    #[arg(long, value_name = "DIR", default_value = ".")]
+    pub workdir: PathBuf,
+    /// The folder to show as / [default: the host's files, read-only]
+    #[arg(long, value_name = "DIR")]
+    pub rootfs: Option<PathBuf>,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct ServeFlags {
+    /// A TOML file with any of the settings below. Flags and variables win over it
+    #[arg(long, env = "RINGWAY_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub choices: Choices,
+}
+
+#[derive(Clone, Copy)]
+pub struct Mapping {
+    pub host_port: Option<NonZeroU16>,
+    pub guest_port: NonZeroU16,
+}
+
+fn parse_mapping(text: &str) -> Result<Mapping, String> {
+    if text.ends_with("/udp") {
+        return Err("this version does not implement UDP forwards".into());
+    }
+    let text = text.strip_suffix("/tcp").unwrap_or(text);
+    let port = |text: &str| text.parse().map_err(|_| "a port is a number from 1 to 65535");
+    let (host_port, guest_port) =
+        text.split_once(':').map_or((None, text), |(host, guest)| (Some(host), guest));
+    Ok(Mapping { host_port: host_port.map(port).transpose()?, guest_port: port(guest_port)? })
+}
+
+fn parse_variable(text: OsString) -> Result<(OsString, OsString), &'static str> {
+    let mut parts = text.as_bytes().splitn(2, |&byte| byte == b'=').map(std::ffi::OsStr::from_bytes);
+    let name = parts.next().filter(|name| !name.is_empty()).ok_or("the name is empty")?;
+    let value = parts.next().map(OsString::from).or_else(|| std::env::var_os(name));
+    Ok((name.into(), value.ok_or("it is not set here, and has no value")?))
+}
+
+impl ValueEnum for Runtime {
+    /// Without `attach`, which runs no command.
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Auto, Self::Process, Self::Kvm, Self::Qemu]
+    }
+
+    fn to_possible_value(&self) -> Option<clap::builder::PossibleValue> {
+        Some(clap::builder::PossibleValue::new(self.name()).hide(self.choose().is_err()))
+    }
+}

@@ -1,0 +1,80 @@
+//! The data plane's counters: their names, and their sums.
+
+use ringway_proxy::Counters;
+
+pub struct Metric {
+    /// Ends in `_total` if it only ever grows.
+    pub name: &'static str,
+    pub help: &'static str,
+    read: fn(&Counters) -> u64,
+}
+
+pub const METRICS: [Metric; 8] = [
+    Metric {
+        name: "ringway_connections_open",
+        help: "Connections open now.",
+        read: |counters| counters.open,
+    },
+    Metric {
+        name: "ringway_connections_undelivered",
+        help: "Open connections whose client has not yet been sent the guest's last byte.",
+        read: |counters| counters.undelivered,
+    },
+    Metric {
+        name: "ringway_connections_opened_total",
+        help: "Connections opened.",
+        read: |counters| counters.opened_total,
+    },
+    Metric {
+        name: "ringway_connections_refused_total",
+        help: "Connections refused.",
+        read: |counters| counters.refused_total,
+    },
+    Metric {
+        name: "ringway_received_bytes_total",
+        help: "Bytes received from clients straight into a guest's buffers.",
+        read: |counters| counters.received_bytes,
+    },
+    Metric {
+        name: "ringway_direct_bytes_total",
+        help: "Bytes sent to clients straight from a guest's buffers.",
+        read: |counters| counters.direct_bytes,
+    },
+    Metric {
+        name: "ringway_spilled_bytes_total",
+        help: "Bytes copied first, because a client's socket would not take them.",
+        read: |counters| counters.spilled_bytes,
+    },
+    Metric {
+        name: "ringway_buffered_bytes",
+        help: "Copied bytes that still wait for their clients.",
+        read: |counters| counters.buffered_bytes,
+    },
+];
+
+impl Metric {
+    pub fn only_grows(&self) -> bool {
+        self.name.ends_with("_total")
+    }
+}
+
+/// One value for each of [`METRICS`].
+#[derive(Clone, Copy, Default)]
+pub struct Totals(pub [u64; METRICS.len()]);
+
+impl Totals {
+    pub(super) fn add(&mut self, counters: &Counters) {
+        self.add_where(counters, |_| true);
+    }
+
+    /// Keeps what a deleted sandbox has done, and not what it held.
+    pub(super) fn add_history(&mut self, counters: &Counters) {
+        self.add_where(counters, Metric::only_grows);
+    }
+
+    fn add_where(&mut self, counters: &Counters, wanted: fn(&Metric) -> bool) {
+        for (total, metric) in self.0.iter_mut().zip(&METRICS).filter(|(_, metric)| wanted(metric)) {
+            *total = total.wrapping_add((metric.read)(counters));
+        }
+    }
+}

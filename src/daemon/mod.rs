@@ -1,0 +1,85 @@
+//! `ringway serve`: many sandboxes, kept for the API.
+//!
+//! Each sandbox has one task, its [`supervisor`], which alone starts and stops it. Callers only ask and wait,
+//! so no race between them, and no caller that leaves, can strand a sandbox half made.
+
+mod counters;
+mod forwards;
+mod log;
+mod record;
+mod registry;
+mod scratch;
+mod spec;
+mod state_dir;
+mod supervisor;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use tracing::level_filters::LevelFilter;
+
+pub use self::counters::METRICS;
+pub use self::forwards::Forward;
+pub use self::log::Excerpt;
+pub use self::record::{Sandbox, State, View};
+pub use self::registry::Registry;
+pub use self::spec::Spec;
+use self::state_dir::StateDir;
+use crate::api::{self, Access};
+use crate::cli::ServeFlags;
+use crate::error::{Code, Error, Result};
+use crate::secret::Secret;
+use crate::settings::{Settings, read_text};
+use crate::signals::Signals;
+use crate::{console, planes};
+
+pub fn main(flags: ServeFlags) -> ExitCode {
+    console::start_logging(LevelFilter::INFO);
+    match Settings::resolve(flags.choices, flags.config.as_deref()).and_then(serve) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            console::report(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn serve(settings: Settings) -> Result<()> {
+    // A mock carries no traffic, but the control plane needs io_uring too, and the proxy explains its absence.
+    let (proxy, runtime) = planes::start(if settings.mock { 1.try_into().ok() } else { settings.cores })?;
+    runtime.block_on(async {
+        let mut signals = Signals::catch([libc::SIGINT, libc::SIGTERM])?;
+        let state_dir = StateDir::claim(&settings.state_dir)?;
+        let access = match &settings.api_key_file {
+            Some(path) => Access::KeyHolders(read_key(path)?),
+            None => Access::OwnerOrKeyHolders(read_key(&state_dir.key_file().await?)?),
+        };
+        let listener = api::Listener::bind(settings.api).await?;
+        if let Some(gateway) = settings.gateway {
+            tracing::warn!("nothing listens on {gateway}: this version has no gateway");
+        }
+        tracing::info!("the API listens on {}", listener.address());
+
+        let registry = Arc::new(Registry::new(proxy, state_dir, settings));
+        tokio::select! {
+            never = listener.serve(api::router(Arc::clone(&registry), access)) => match never {},
+            _ = signals.next() => tracing::info!("stopping"),
+        }
+        tokio::select! {
+            () = registry.close() => Ok(()),
+            _ = signals.next() => Err(Code::Internal.because(
+                "a second signal cut the shutdown short",
+                "The sandboxes end with the daemon, and its next start clears the state dir.",
+            )),
+        }
+    })
+}
+
+fn read_key(path: &std::path::Path) -> Result<Secret> {
+    Secret::parse(&read_text(path)?).ok_or_else(|| {
+        Error::invalid(
+            format!("{} does not hold a key", path.display()),
+            "Put one word of printable ASCII in it, such as the output of `openssl rand -hex 32`.",
+        )
+    })
+}

@@ -1,0 +1,195 @@
+//! A sandbox as the daemon knows it. Everything here belongs to one lifetime, never to the id.
+
+use std::num::NonZeroU16;
+use std::path::Path;
+use std::sync::OnceLock;
+use std::time::{Duration, SystemTime};
+
+use ringway_proxy::{Counters, Guest, Port};
+use serde::Serialize;
+use tokio::sync::{SetOnce, watch};
+
+use super::forwards::{Forward, Forwards};
+use super::log::{Excerpt, Log};
+use super::spec::Spec;
+use crate::error::{Code, Error, Result};
+use crate::limits::SCAN_TIMEOUT;
+use crate::sandbox::{Id, Instance};
+use crate::secret::Secret;
+
+pub struct Sandbox {
+    pub id: Id,
+    pub(super) spec: Spec,
+    token: Secret,
+    created_at: SystemTime,
+    pub(super) mock: bool,
+    pub(super) vhost_user_socket: Option<String>,
+    pub(super) forwards: Forwards,
+    /// As last read, so that totals never fall while it is being removed.
+    pub(super) last_counters: watch::Sender<Counters>,
+
+    // The supervisor fills these in.
+    pub(super) instance: OnceLock<Instance>,
+    pub(super) log: OnceLock<Log>,
+    pub(super) scratch: OnceLock<std::path::PathBuf>,
+    pub(super) started: SetOnce<()>,
+
+    /// Anyone may ask for its end.
+    pub(super) doomed: SetOnce<()>,
+    /// Nothing is left of it, and its id is free.
+    pub(super) gone: SetOnce<()>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    Starting,
+    Running,
+    Disconnected,
+    Exited,
+}
+
+/// A sandbox in the API's answers.
+#[derive(Serialize)]
+pub struct View<'a> {
+    id: &'a Id,
+    state: State,
+    #[serde(flatten)]
+    spec: &'a Spec,
+    workdir: Option<std::borrow::Cow<'a, str>>,
+    token: &'a str,
+    created_at: String,
+    forwards: Vec<Forward>,
+    exit_code: Option<i32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    vhost_user_socket: Option<&'a str>,
+}
+
+impl Sandbox {
+    pub(super) fn new(id: Id, spec: Spec, max_forwards: usize, mock: bool) -> Result<Self> {
+        Ok(Self {
+            id,
+            spec,
+            token: Secret::generate()?,
+            created_at: SystemTime::now(),
+            mock,
+            vhost_user_socket: None,
+            forwards: Forwards::new(max_forwards),
+            last_counters: watch::Sender::default(),
+            instance: OnceLock::new(),
+            log: OnceLock::new(),
+            scratch: OnceLock::new(),
+            started: SetOnce::new(),
+            doomed: SetOnce::new(),
+            gone: SetOnce::new(),
+        })
+    }
+
+    pub fn state(&self) -> State {
+        let Some(instance) = self.instance.get().filter(|_| self.started.initialized()) else {
+            return if self.mock { State::Running } else { State::Starting };
+        };
+        if instance.exit_code().is_some() {
+            return State::Exited;
+        }
+        match &*instance.guest().status().borrow() {
+            status if status.connected => State::Running,
+            status if status.connections > 0 => State::Disconnected,
+            _ => State::Starting,
+        }
+    }
+
+    pub fn view(&self) -> View<'_> {
+        let state = self.state();
+        View {
+            id: &self.id,
+            state,
+            spec: &self.spec,
+            workdir: self
+                .spec
+                .workdir
+                .as_deref()
+                .or(self.scratch.get().map(AsRef::as_ref))
+                .map(Path::to_string_lossy),
+            token: self.token.reveal(),
+            created_at: humantime::format_rfc3339_seconds(self.created_at).to_string(),
+            forwards: self.forwards(),
+            exit_code: self.instance.get().filter(|_| state == State::Exited).and_then(Instance::exit_code),
+            vhost_user_socket: self.vhost_user_socket.as_deref(),
+        }
+    }
+
+    pub(super) fn lifetime(&self) -> Option<Duration> {
+        self.spec.ttl_seconds.map(|seconds| Duration::from_secs(seconds.get()))
+    }
+
+    /// Returns once its listeners, connections and processes are gone.
+    pub async fn delete(&self) {
+        let _ = self.doomed.set(());
+        self.gone.wait().await;
+    }
+
+    pub fn forwards(&self) -> Vec<Forward> {
+        self.forwards.list()
+    }
+
+    pub async fn forward(&self, host_port: Option<NonZeroU16>, guest_port: NonZeroU16) -> Result<Forward> {
+        self.forwards.open(self.connected_guest()?, host_port, guest_port).await
+    }
+
+    pub async fn close_forward(&self, host_port: u16) -> Result<Forward> {
+        self.forwards.close(self.guest()?, host_port).await
+    }
+
+    /// What listens in the guest now.
+    pub async fn ports(&self) -> Result<Vec<Port>> {
+        let ports = tokio::time::timeout(SCAN_TIMEOUT, self.connected_guest()?.scan_ports()).await;
+        Ok(ports.map_err(|_| {
+            let cause = format!("the agent did not list its ports within {SCAN_TIMEOUT:?}");
+            Code::Timeout.because(cause, "Check that the guest is not paused or overloaded, and try again.")
+        })??)
+    }
+
+    /// Its output from `offset` on. An attached guest has none here.
+    pub async fn logs(&self, offset: u64) -> Result<Excerpt> {
+        self.refuse_mock()?;
+        match self.log.get() {
+            Some(log) => log.read(offset).await,
+            None => Ok(Excerpt::default()),
+        }
+    }
+
+    pub(super) async fn counters(&self) -> Counters {
+        if let Some(instance) = self.instance.get()
+            && let Ok(counters) = instance.guest().counters().await
+        {
+            self.last_counters.send_replace(counters);
+        }
+        *self.last_counters.borrow()
+    }
+
+    fn guest(&self) -> Result<&Guest> {
+        self.refuse_mock()?;
+        if self.doomed.initialized() {
+            return Err(ringway_proxy::Error::Removed.into());
+        }
+        let instance = self.instance.get().filter(|_| self.started.initialized());
+        Ok(instance.ok_or(ringway_proxy::Error::NotConnected)?.guest())
+    }
+
+    fn connected_guest(&self) -> Result<&Guest> {
+        let guest = self.guest()?;
+        let connected = guest.status().borrow().connected;
+        connected.then_some(guest).ok_or(Error::from(ringway_proxy::Error::NotConnected))
+    }
+
+    fn refuse_mock(&self) -> Result<()> {
+        if self.mock {
+            return Err(Code::NotImplemented.because(
+                "this needs a guest, and a mock sandbox has none",
+                "Start the daemon without `--mock`.",
+            ));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,117 @@
+//! The sandboxes, by id. An id is taken from the start of its creation until nothing is left of it.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use ringway_proxy::Proxy;
+
+use super::counters::Totals;
+use super::{Sandbox, Spec, StateDir, forwards, supervisor};
+use crate::error::{Code, Result};
+use crate::limits::MAX_SANDBOXES;
+use crate::sandbox::{Id, Runtime};
+use crate::settings::Settings;
+
+pub struct Registry {
+    table: Mutex<Table>,
+    pub(super) proxy: Proxy,
+    pub(super) state_dir: StateDir,
+    pub settings: Settings,
+}
+
+#[derive(Default)]
+struct Table {
+    sandboxes: BTreeMap<Id, Arc<Sandbox>>,
+    /// What deleted sandboxes carried.
+    history: Totals,
+    closed: bool,
+}
+
+impl Registry {
+    pub(super) fn new(proxy: Proxy, state_dir: StateDir, settings: Settings) -> Self {
+        Self { table: Mutex::default(), proxy, state_dir, settings }
+    }
+
+    /// Returns once the sandbox is ready. After an error, nothing is left of it.
+    pub async fn create(self: &Arc<Self>, mut spec: Spec) -> Result<Arc<Sandbox>> {
+        let Settings { mock, max_forwards, .. } = self.settings;
+        spec.settle(mock)?;
+        if spec.ports.len() > max_forwards {
+            return Err(forwards::too_many(max_forwards));
+        }
+        let id = spec.id.take().map_or_else(Id::generate, Ok)?;
+        let mut sandbox = Sandbox::new(id, spec, max_forwards, mock)?;
+        if sandbox.spec.runtime == Runtime::Attach && !mock {
+            sandbox.vhost_user_socket = Some(self.state_dir.reachable_socket(&sandbox.id));
+        }
+        let sandbox = Arc::new(sandbox);
+        self.insert(&sandbox)?;
+        supervisor::start(Arc::clone(self), Arc::clone(&sandbox)).await?;
+        Ok(sandbox)
+    }
+
+    fn insert(&self, sandbox: &Arc<Sandbox>) -> Result<()> {
+        let mut table = self.table();
+        if table.closed {
+            Err(Code::NotReady.because("the daemon is stopping", "Start it again."))
+        } else if table.sandboxes.contains_key(&sandbox.id) {
+            let cause = format!("the id `{}` is taken", sandbox.id);
+            Err(Code::Conflict.because(cause, "Delete that sandbox, choose another id, or leave `id` out."))
+        } else if table.sandboxes.len() >= MAX_SANDBOXES {
+            Err(Code::RateLimited
+                .because(format!("there are {MAX_SANDBOXES} sandboxes already"), "Delete some."))
+        } else {
+            table.sandboxes.insert(sandbox.id.clone(), Arc::clone(sandbox));
+            Ok(())
+        }
+    }
+
+    /// Frees the id of a sandbox that has stopped.
+    pub(super) fn forget(&self, sandbox: &Sandbox) {
+        let mut table = self.table();
+        table.sandboxes.remove(&sandbox.id);
+        table.history.add_history(&sandbox.last_counters.borrow());
+    }
+
+    pub fn get(&self, id: &str) -> Result<Arc<Sandbox>> {
+        self.table().sandboxes.get(id).cloned().ok_or_else(|| {
+            Code::NotFound.because(format!("there is no sandbox {id:?}"), "List them with GET /v1/sandboxes.")
+        })
+    }
+
+    /// In the order of their ids.
+    pub fn list(&self) -> Vec<Arc<Sandbox>> {
+        self.table().sandboxes.values().cloned().collect()
+    }
+
+    pub fn count(&self) -> usize {
+        self.table().sandboxes.len()
+    }
+
+    /// The counters of every sandbox, past and present.
+    pub async fn totals(&self) -> Totals {
+        // Taken together, so that a sandbox deleted meanwhile counts once.
+        let (mut totals, sandboxes) = {
+            let table = self.table();
+            (table.history, Vec::from_iter(table.sandboxes.values().cloned()))
+        };
+        for sandbox in sandboxes {
+            totals.add(&sandbox.counters().await);
+        }
+        totals
+    }
+
+    /// Deletes every sandbox, all at once, and refuses new ones.
+    pub(super) async fn close(&self) {
+        self.table().closed = true;
+        let sandboxes = self.list();
+        sandboxes.iter().for_each(|sandbox| _ = sandbox.doomed.set(()));
+        for sandbox in sandboxes {
+            sandbox.gone.wait().await;
+        }
+    }
+
+    fn table(&self) -> MutexGuard<'_, Table> {
+        self.table.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

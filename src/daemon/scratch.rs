@@ -1,0 +1,96 @@
+//! The workdir of a sandbox that names none: a new, empty folder that goes when the sandbox does.
+
+use std::ffi::{CStr, CString};
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, CWD, Dir, Mode, OFlags, chmod, openat, renameat, unlinkat};
+use rustix::io::Errno;
+
+use crate::error::{Context, Result};
+use crate::sandbox::Id;
+use crate::secret::random_hex;
+
+pub(super) fn create(id: &Id) -> Result<PathBuf> {
+    let prefix = format!("ringway-{id}-");
+    let folder =
+        tempfile::Builder::new().prefix(&prefix).permissions(Permissions::from_mode(0o700)).tempdir();
+    Ok(folder.context("make a temporary workdir")?.keep())
+}
+
+pub(super) async fn remove(path: PathBuf) {
+    let _ = tokio::task::spawn_blocking(move || {
+        if let Err(error) = fs::remove_dir(&path).or_else(|_| remove_tree(&path)) {
+            tracing::warn!("cannot remove {}: {error}", path.display());
+        }
+    })
+    .await;
+}
+
+/// The guest chose the tree's depth and modes, so this does not recurse: it empties each folder at the
+/// top by moving the folders in it up.
+fn remove_tree(path: &Path) -> io::Result<()> {
+    let top = unlock(CWD, path)?;
+    let (prefix, mut moved) = (random_hex::<8>().map_err(io::Error::other)?, 0_u64);
+    loop {
+        each_folder(&top, |name| {
+            let folder = unlock(&top, name)?;
+            each_folder(&folder, |inner| {
+                moved += 1;
+                // Moving a folder writes to it.
+                unlock(&folder, inner)?;
+                Ok(renameat(&folder, inner, &top, format!("{prefix}-{moved}"))?)
+            })?;
+            Ok(unlinkat(&top, name, AtFlags::REMOVEDIR)?)
+        })?;
+        match fs::remove_dir(path) {
+            Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {}
+            result => return result,
+        }
+    }
+}
+
+/// Removes all in `folder` but its folders, and calls `visit` with each of those.
+fn each_folder(folder: &OwnedFd, mut visit: impl FnMut(&CStr) -> io::Result<()>) -> io::Result<()> {
+    for entry in Dir::new(openat(folder, c".", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())?)? {
+        let name = CString::from(entry?.file_name());
+        if ![c".", c".."].contains(&&*name) {
+            match unlinkat(folder, &name, AtFlags::empty()) {
+                Err(Errno::ISDIR) => visit(&name)?,
+                result => result?,
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Opens a folder, never through a link, and gives its owner every right to it.
+fn unlock(parent: impl AsFd, name: impl rustix::path::Arg) -> io::Result<OwnedFd> {
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let folder = openat(parent, name, flags, Mode::empty())?;
+    chmod(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&folder)), Mode::RWXU)?;
+    Ok(folder)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_deep_locked_tree_goes_and_what_it_links_to_stays() {
+        let (outside, path) = (tempfile::tempdir().unwrap(), create(&"deep".parse().unwrap()).unwrap());
+        fs::write(outside.path().join("kept"), "").unwrap();
+        let mut folder = unlock(CWD, &path).unwrap();
+        for _ in 0..3000 {
+            rustix::fs::symlinkat(outside.path(), &folder, "link").unwrap();
+            rustix::fs::mkdirat(&folder, "locked", Mode::empty()).unwrap();
+            rustix::fs::mkdirat(&folder, "deeper", Mode::RWXU).unwrap();
+            folder = unlock(&folder, "deeper").unwrap();
+        }
+        remove_tree(&path).unwrap();
+        assert!(!path.exists() && outside.path().join("kept").exists());
+    }
+}

@@ -1,0 +1,133 @@
+//! What a caller asks of a sandbox: the body of `POST /v1/sandboxes`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::num::{NonZeroU16, NonZeroU32, NonZeroU64};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+use crate::limits::MAX_TTL_SECONDS;
+use crate::sandbox::{Id, Runtime};
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Spec {
+    #[serde(skip_serializing)]
+    pub id: Option<Id>,
+    pub runtime: Runtime,
+    pub command: Vec<String>,
+    pub env: BTreeMap<String, String>,
+    /// The answer names the one in use.
+    #[serde(skip_serializing)]
+    pub workdir: Option<PathBuf>,
+    pub rootfs: Option<PathBuf>,
+    pub ports: Vec<NonZeroU16>,
+    pub ttl_seconds: Option<NonZeroU64>,
+    pub metadata: BTreeMap<String, String>,
+
+    // Only the defaults of these are implemented.
+    kernel: Option<PathBuf>,
+    vcpus: Option<NonZeroU32>,
+    memory_mib: Option<NonZeroU32>,
+    vsock_uds: Option<PathBuf>,
+    host_ports: Vec<NonZeroU16>,
+    identity_headers: bool,
+    network_policy: Option<serde_json::Map<String, serde_json::Value>>,
+    network_mode: NetworkMode,
+    proxy_port: bool,
+    http_port: bool,
+    secure_access: bool,
+    host_header: HostHeader,
+    keep_prefix: bool,
+}
+
+#[derive(Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum NetworkMode {
+    #[default]
+    Bridge,
+    Host,
+}
+
+#[derive(Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum HostHeader {
+    #[default]
+    Preserve,
+    Rewrite,
+}
+
+impl Spec {
+    /// Refuses what is wrong or not implemented, and replaces `auto` by the chosen runtime.
+    pub(super) fn settle(&mut self, mock: bool) -> Result<()> {
+        self.check_values()?;
+        self.runtime = self.runtime.choose()?;
+        self.check_implemented()?;
+        if self.runtime == Runtime::Attach {
+            let fields = [
+                ("command", !self.command.is_empty()),
+                ("env", !self.env.is_empty()),
+                ("workdir", self.workdir.is_some()),
+                ("rootfs", self.rootfs.is_some()),
+            ];
+            if let Some(field) = first(fields) {
+                let cause = format!("`{field}` means nothing to the `attach` runtime");
+                return Err(Error::invalid(cause, "Leave it out: your own VMM decides what the guest runs."));
+            }
+        } else if self.command.is_empty() && !mock {
+            return Err(Error::invalid(
+                "`command` is missing or empty",
+                r#"Name a program and its arguments, as in {"command": ["python3", "-m", "http.server"]}."#,
+            ));
+        }
+        Ok(())
+    }
+
+    fn check_values(&self) -> Result<()> {
+        let has_nul = |text: &String| text.contains('\0');
+        let is_bad_name = |name: &String| name.is_empty() || name.contains(['=', '\0']);
+        let is_bad_path = |path: &Option<PathBuf>| {
+            path.as_ref()
+                .is_some_and(|path| path.is_relative() || path.as_os_str().as_encoded_bytes().contains(&0))
+        };
+        let fault = first([
+            ("`command` holds a NUL character", self.command.iter().any(has_nul)),
+            ("`command` names no program", self.command.first().is_some_and(String::is_empty)),
+            ("a name in `env` is empty, or holds `=` or a NUL character", self.env.keys().any(is_bad_name)),
+            ("a value in `env` holds a NUL character", self.env.values().any(has_nul)),
+            ("`workdir` is not an absolute path", is_bad_path(&self.workdir)),
+            ("`rootfs` is not an absolute path", is_bad_path(&self.rootfs)),
+            ("`ports` names a port twice", BTreeSet::from_iter(&self.ports).len() < self.ports.len()),
+            (
+                "`ttl_seconds` is over ten years",
+                self.ttl_seconds.is_some_and(|ttl| ttl.get() > MAX_TTL_SECONDS),
+            ),
+        ]);
+        fault.map_or(Ok(()), |cause| Err(Error::invalid(cause, "Correct that field.")))
+    }
+
+    fn check_implemented(&self) -> Result<()> {
+        let missing = first([
+            ("`kernel`", self.kernel.is_some()),
+            ("`vcpus`", self.vcpus.is_some()),
+            ("`memory_mib`", self.memory_mib.is_some()),
+            ("`vsock_uds`", self.vsock_uds.is_some()),
+            ("`host_ports`", !self.host_ports.is_empty()),
+            ("`identity_headers`", self.identity_headers),
+            ("`network_policy`", self.network_policy.is_some()),
+            ("`network_mode: host`", self.network_mode == NetworkMode::Host),
+            ("`proxy_port`", self.proxy_port),
+            ("`http_port`", self.http_port),
+            ("`secure_access`", self.secure_access),
+            ("`host_header: rewrite`", self.host_header == HostHeader::Rewrite),
+            ("`keep_prefix`", self.keep_prefix),
+        ]);
+        missing.map_or(Ok(()), |what| Err(Error::not_implemented(what)))
+    }
+}
+
+/// The first text whose condition holds.
+fn first<const N: usize>(cases: [(&'static str, bool); N]) -> Option<&'static str> {
+    cases.into_iter().find_map(|(text, holds)| holds.then_some(text))
+}

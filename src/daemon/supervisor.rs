@@ -1,0 +1,139 @@
+//! A sandbox's life: start, wait for its deletion or its time to run out, stop.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep_until};
+
+use super::log::Log;
+use super::state_dir::Folder;
+use super::{Registry, Sandbox, scratch};
+use crate::error::{Code, Context, Error, Result};
+use crate::sandbox::{Instance, Launch, Runtime};
+
+/// Starts the task that owns `sandbox`, and waits until the sandbox is ready or has been cleared away.
+pub(super) async fn start(registry: Arc<Registry>, sandbox: Arc<Sandbox>) -> Result<()> {
+    let (ready, is_ready) = oneshot::channel();
+    let life = tokio_uring::spawn(async move {
+        let folder = registry.state_dir.folder(&sandbox.id);
+        let outcome = live(&registry, &sandbox, &folder, ready).await;
+        tear_down(&sandbox, &folder).await;
+        registry.forget(&sandbox);
+        let _ = sandbox.gone.set(());
+        match &outcome {
+            Ok(()) => tracing::info!("sandbox {} is deleted", sandbox.id),
+            Err(error) => tracing::warn!("sandbox {} did not start: {error}", sandbox.id),
+        }
+        outcome
+    });
+    match is_ready.await {
+        Ok(()) => Ok(()),
+        Err(_) => life.await?,
+    }
+}
+
+/// Returns when the sandbox should end. An error means that it never became ready.
+async fn live(
+    registry: &Registry,
+    sandbox: &Sandbox,
+    folder: &Folder,
+    ready: oneshot::Sender<()>,
+) -> Result<()> {
+    let (id, began) = (&sandbox.id, Instant::now());
+    if !sandbox.mock {
+        set_up(registry, sandbox, folder).await?;
+    }
+    let _ = sandbox.started.set(());
+    // The caller may have left. The sandbox stays, as it would had the answer been lost on the way.
+    let _ = ready.send(());
+    tracing::info!("sandbox {id} is created ({}, {:.1?})", sandbox.spec.runtime.name(), began.elapsed());
+
+    let expiry = async {
+        sleep_until(Instant::now() + sandbox.lifetime()?).await;
+        Some(())
+    };
+    let log_exit = async {
+        let code = sandbox.instance.get()?.exited().await;
+        tracing::info!("sandbox {id} has exited with status {code}");
+        None::<()>
+    };
+    tokio::select! {
+        _ = sandbox.doomed.wait() => {}
+        Some(()) = expiry => tracing::info!("sandbox {id} has run out of time"),
+        Some(()) = log_exit => {}
+    }
+    Ok(())
+}
+
+/// Records each part as soon as it exists, for [`tear_down`] to find.
+async fn set_up(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Result<()> {
+    folder.create().await?;
+    let launch = match sandbox.spec.runtime {
+        Runtime::Attach => None,
+        _ => Some(prepare_launch(registry, sandbox, folder).await?),
+    };
+    let instance = Instance::start(&registry.proxy, &sandbox.id, folder.socket(), launch).await?;
+    let instance = sandbox.instance.get_or_init(|| instance);
+    for &port in &sandbox.spec.ports {
+        sandbox.forwards.open(instance.guest(), None, port).await?;
+    }
+    tokio::select! {
+        biased;
+        _ = sandbox.doomed.wait() => {
+            Err(Code::Conflict.because("the sandbox was deleted while it started", "Create it again."))
+        }
+        ready = instance.ready() => match ready {
+            Ok(()) => Ok(()),
+            Err(error) => Err(with_last_words(error, sandbox).await),
+        },
+    }
+}
+
+async fn prepare_launch(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Result<Launch> {
+    let spec = &sandbox.spec;
+    let workdir = match &spec.workdir {
+        Some(workdir) => workdir,
+        None => {
+            let scratch = scratch::create(&sandbox.id)?;
+            sandbox.scratch.get_or_init(|| scratch)
+        }
+    };
+    let (log, output) = Log::start(&folder.output()).await?;
+    sandbox.log.get_or_init(|| log);
+    let input = File::open("/dev/null").context("open /dev/null")?.into();
+    Ok(Launch {
+        command: spec.command.iter().map(Into::into).collect(),
+        env: spec.env.iter().map(|(name, value)| (name.into(), value.into())).collect(),
+        workdir: workdir.clone(),
+        rootfs: spec.rootfs.clone(),
+        hidden: registry.settings.hidden.clone(),
+        stdio: [input, output.try_clone().context("share the sandbox's output")?, output],
+        terminal: false,
+    })
+}
+
+/// The output is about to be deleted, and its end may say what went wrong.
+async fn with_last_words(error: Error, sandbox: &Sandbox) -> Error {
+    let output = sandbox.logs(0).await.unwrap_or_default();
+    match output.text.lines().next_back() {
+        Some(line) => error.code.because(format!("{error}; its last output was {line:?}"), error.remediation),
+        None => error,
+    }
+}
+
+async fn tear_down(sandbox: &Sandbox, folder: &Folder) {
+    let _ = sandbox.doomed.set(());
+    if let Some(instance) = sandbox.instance.get() {
+        sandbox.counters().await;
+        instance.stop().await;
+    }
+    sandbox.forwards.clear().await;
+    if let Some(log) = sandbox.log.get() {
+        log.stop().await;
+    }
+    if let Some(scratch) = sandbox.scratch.get() {
+        scratch::remove(scratch.clone()).await;
+    }
+    folder.remove().await;
+}

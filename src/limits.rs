@@ -1,0 +1,42 @@
+//! Every bound of the control plane.
+
+use std::time::Duration;
+
+/// With `-<port>` it must fit in a DNS label.
+pub const MAX_ID_BYTES: usize = 40;
+pub const MAX_SANDBOXES: usize = 4096;
+pub const DEFAULT_MAX_FORWARDS: usize = 16;
+/// Ports that `run` forwards unasked. The guest decides how many listen.
+pub const MAX_AUTOMATIC_FORWARDS: usize = 64;
+/// Ten years.
+pub const MAX_TTL_SECONDS: u64 = 10 * 365 * 24 * 60 * 60;
+
+/// How much of a sandbox's newest output is kept.
+pub const LOG_BYTES: u64 = 1 << 20;
+/// The most that is taken from a sandbox's output at once: what a pipe holds.
+pub const LOG_CHUNK_BYTES: usize = 64 << 10;
+/// The rest after each chunk, so that a chatty sandbox cannot keep the control plane busy.
+pub const LOG_PAUSE: Duration = Duration::from_millis(2);
+
+/// A configuration or key file.
+pub const MAX_FILE_BYTES: u64 = 1 << 20;
+/// An error's cause, which may quote the request.
+pub const MAX_CAUSE_BYTES: usize = 2048;
+
+/// From the end of a sandbox's set-up until its agent says hello.
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// For killed processes to go. Only one that is stuck in the kernel takes longer.
+pub const KILL_TIMEOUT: Duration = Duration::from_secs(10);
+pub const SCAN_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub const MAX_API_CONNECTIONS: usize = 512;
+/// Descriptors set aside, so that the API accepts connections when the data plane has used up the rest.
+pub const RESERVED_DESCRIPTORS: usize = 8;
+pub const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+pub const MAX_HEAD_BYTES: usize = 64 << 10;
+pub const MAX_HEADERS: usize = 256;
+pub const MAX_BODY_BYTES: usize = 1 << 20;
+/// To send a request's head, and again its body. Also how long an API connection may be idle.
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a refused client may go on sending before its connection is closed.
+pub const LINGER_TIMEOUT: Duration = Duration::from_secs(2);

@@ -1,0 +1,35 @@
+//! The `ringway` binary: the control plane.
+//!
+//! - [`sandbox`] starts and stops one sandbox. [`run`] uses it directly.
+//! - [`daemon`] keeps many, and [`api`] puts them on HTTP.
+
+mod api;
+mod cli;
+mod console;
+mod daemon;
+mod error;
+mod guest;
+mod limits;
+mod planes;
+mod readiness;
+mod run;
+mod sandbox;
+mod secret;
+mod settings;
+mod signals;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::cli::{Cli, Command};
+
+fn main() -> ExitCode {
+    if let Some(status) = guest::main_if_guest() {
+        return status;
+    }
+    match Cli::parse().command {
+        Command::Run(flags) => run::main(flags),
+        Command::Serve(flags) => daemon::main(flags),
+    }
+}

@@ -1,0 +1,161 @@
+//! `ringway run`: one sandbox, with no daemon, that behaves like its command.
+
+mod ports;
+mod terminal;
+
+use std::fs::Permissions;
+use std::num::NonZeroUsize;
+use std::os::unix::fs::PermissionsExt;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use libc::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
+use ringway_proxy::{Guest, Proxy};
+use tokio::time::{Instant, sleep, timeout};
+use tracing::level_filters::LevelFilter;
+
+use self::ports::Ports;
+use self::terminal::Terminal;
+use crate::cli::RunFlags;
+use crate::error::{Code, Context, Error, Result};
+use crate::limits::CONNECT_TIMEOUT;
+use crate::sandbox::{Id, Instance, Launch, SOCKET_NAME};
+use crate::signals::{self, Signals};
+use crate::{console, planes, settings};
+
+/// Ringway itself failed. `env`, `timeout` and `docker run` use the same status.
+const FAILED: u8 = 125;
+
+const STOPPING: [i32; 4] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM];
+const PASSING: [i32; 3] = [SIGUSR1, SIGUSR2, SIGWINCH];
+
+/// How often to ask whether the last bytes have left, and when to say what the wait is for.
+const DELIVERY_POLL: Duration = Duration::from_millis(10);
+const DELIVERY_NOTICE: Duration = Duration::from_secs(1);
+/// How long the terminal stays raw for the command's last output. Until it is restored, Ctrl-C does nothing.
+const RAW_OUTPUT_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub fn main(flags: RunFlags) -> ExitCode {
+    let json = flags.json;
+    console::start_logging(if json { LevelFilter::OFF } else { LevelFilter::WARN });
+    // A sandbox lives on one core.
+    let outcome = planes::start(Some(NonZeroUsize::MIN))
+        .and_then(|(proxy, runtime)| runtime.block_on(run(&proxy, flags)));
+    match outcome {
+        // The guest chose this number, and no failure may wrap round to success.
+        Ok(code) => return u8::try_from(code).unwrap_or(u8::MAX).into(),
+        Err(error) if json => console::say_json(&error.envelope()),
+        Err(error) => console::report(&error),
+    }
+    FAILED.into()
+}
+
+async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json }: RunFlags) -> Result<i32> {
+    flags.runtime.choose()?;
+    let id = flags.name.map_or_else(Id::generate, Ok)?;
+    let hidden = settings::hidden_by_environment()?;
+    // Before the command starts, so that a taken port stops it from running at all.
+    let listeners = ports::bind(&flags.ports)?;
+    let caught = STOPPING.into_iter().chain(PASSING);
+    let mut signals =
+        Signals::catch(caught.filter(|&number| number != SIGHUP || !signals::is_ignored(number)))?;
+
+    let folder =
+        tempfile::Builder::new().prefix("ringway-").permissions(Permissions::from_mode(0o700)).tempdir();
+    let folder = folder.context("make a temporary folder")?;
+    let (mut terminal, stdio) = Terminal::open().context("set up the command's standard streams")?;
+    let launch = Launch {
+        command: flags.command,
+        env: flags.env,
+        workdir: flags.workdir,
+        rootfs: flags.rootfs,
+        hidden,
+        stdio,
+        terminal: terminal.is_input(),
+    };
+    let instance = Instance::start(proxy, &id, folder.path().join(SOCKET_NAME), Some(launch)).await?;
+
+    let outcome = async {
+        let mut ports = Ports::new(instance.guest(), listeners, json).await?;
+        instance.ready().await?;
+        // The agent is connected. With the socket gone, not even SIGKILL leaves anything behind.
+        drop(folder);
+        let code = attend(&instance, &mut ports, &mut signals, &terminal).await?;
+        ports.close_all().await;
+        let _ = timeout(RAW_OUTPUT_TIMEOUT, terminal.drain()).await;
+        terminal.restore();
+        until_stopped(&mut signals, deliver(instance.guest(), json)).await;
+        Ok(code)
+    }
+    .await;
+    instance.stop().await;
+    until_stopped(&mut signals, terminal.drain()).await;
+    outcome
+}
+
+/// Follows ports and passes signals until the command ends.
+async fn attend(
+    instance: &Instance,
+    ports: &mut Ports<'_>,
+    signals: &mut Signals,
+    terminal: &Terminal,
+) -> Result<i32> {
+    let guest = instance.guest();
+    let mut status = guest.status();
+    status.mark_changed();
+    loop {
+        tokio::select! {
+            biased;
+            code = instance.exited() => return Ok(code),
+            number = signals.next() => {
+                // The kernel itself tells the command when its own terminal changes size.
+                if number == SIGWINCH && terminal.resize() {
+                    continue;
+                }
+                // If the agent is gone, another branch is about to say so.
+                let _ = guest.signal(number).await;
+            }
+            changed = status.changed() => {
+                let now = status.borrow_and_update().clone();
+                if changed.is_ok() && now.connected {
+                    ports.follow(&now.ports).await;
+                    continue;
+                }
+                // Usually the sandbox was killed, and its status follows at once.
+                let back = async { status.wait_for(|status| status.connected).await.map(drop) };
+                tokio::select! {
+                    code = instance.exited() => return Ok(code),
+                    back = timeout(CONNECT_TIMEOUT, back) => back.ok().and_then(Result::ok).ok_or_else(agent_lost)?,
+                }
+                status.mark_changed();
+            }
+        }
+    }
+}
+
+fn agent_lost() -> Error {
+    Code::Internal
+        .because("the sandbox's agent has disconnected", "Run it again with RINGWAY_LOG=debug to see why.")
+}
+
+/// Waits until every client has been sent all that the guest wrote to it.
+async fn deliver(guest: &Guest, json: bool) {
+    let mut notice_at = (!json).then(|| Instant::now() + DELIVERY_NOTICE);
+    while guest.counters().await.is_ok_and(|counters| counters.undelivered > 0) {
+        if notice_at.take_if(|at| *at <= Instant::now()).is_some() {
+            console::say(
+                "the command has ended; waiting for clients to read its last bytes (Ctrl-C to stop)",
+            );
+        }
+        sleep(DELIVERY_POLL).await;
+    }
+}
+
+/// Waits for `work`, unless a signal asks us to stop first.
+async fn until_stopped(signals: &mut Signals, work: impl Future<Output = ()>) {
+    tokio::select! {
+        biased;
+        () = work => {}
+        () = async { while !STOPPING.contains(&signals.next().await) {} } => {}
+    }
+}

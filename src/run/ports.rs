@@ -1,0 +1,147 @@
+//! Gives each port that listens in the guest an address on the host, and says so.
+
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, TcpListener};
+use std::num::NonZeroU16;
+
+use ringway_proxy::{ForwardId, Guest, Port};
+use serde_json::json;
+
+use crate::cli::Mapping;
+use crate::console;
+use crate::error::{Code, Error, Result};
+use crate::limits::MAX_AUTOMATIC_FORWARDS;
+use crate::sandbox::listen_for_clients;
+
+/// A port from `-p`, bound and not yet served.
+pub(super) struct Published {
+    listener: TcpListener,
+    host: SocketAddr,
+    guest_port: NonZeroU16,
+}
+
+pub(super) struct Ports<'a> {
+    guest: &'a Guest,
+    json: bool,
+    forwards: Vec<Forward>,
+    /// What listened when last we looked, and in which program.
+    listening: BTreeMap<NonZeroU16, String>,
+}
+
+struct Forward {
+    id: ForwardId,
+    host: SocketAddr,
+    guest_port: NonZeroU16,
+    /// It comes and goes with the guest's listener.
+    automatic: bool,
+}
+
+pub(super) fn bind(mappings: &[Mapping]) -> Result<Vec<Published>> {
+    // Named host ports first, so that no mere preference takes one.
+    let mut mappings = mappings.to_vec();
+    mappings.sort_by_key(|mapping| mapping.host_port.is_none());
+    let bind = |Mapping { host_port, guest_port }| {
+        let (listener, host) = match host_port {
+            Some(_) => listen_for_clients(host_port)?,
+            None => listen_preferably_on(guest_port)?,
+        };
+        Ok(Published { listener, host, guest_port })
+    };
+    mappings.into_iter().map(bind).collect()
+}
+
+fn listen_preferably_on(port: NonZeroU16) -> Result<(TcpListener, SocketAddr)> {
+    listen_for_clients(Some(port)).or_else(|_| listen_for_clients(None))
+}
+
+impl<'a> Ports<'a> {
+    pub async fn new(guest: &'a Guest, published: Vec<Published>, json: bool) -> Result<Self> {
+        let mut forwards = Vec::new();
+        for Published { listener, host, guest_port } in published {
+            let id = guest.forward(listener, guest_port.get()).await?;
+            forwards.push(Forward { id, host, guest_port, automatic: false });
+        }
+        Ok(Self { guest, json, forwards, listening: BTreeMap::new() })
+    }
+
+    /// Takes the guest's newest list of what listens.
+    pub async fn follow(&mut self, ports: &[Port]) {
+        let tcp = ports.iter().filter(|port| port.protocol == "tcp");
+        let now = tcp.filter_map(|port| Some((NonZeroU16::new(port.port)?, port.process.clone()))).collect();
+        let before = std::mem::replace(&mut self.listening, now);
+        let now = self.listening.clone();
+        for &port in before.keys().filter(|port| !now.contains_key(port)) {
+            self.stopped(port).await;
+        }
+        for (&port, process) in now.iter().filter(|(port, _)| !before.contains_key(port)) {
+            match self.ensure_forward(port).await {
+                Ok(()) => self.hosts(port).for_each(|host| self.say_listening(port, host, process)),
+                Err(error) => self.say_failed(port, &error),
+            }
+        }
+    }
+
+    /// Accepts no more clients. Those connected carry on.
+    pub async fn close_all(self) {
+        for forward in self.forwards {
+            self.guest.close_forward(forward.id).await;
+        }
+    }
+
+    async fn ensure_forward(&mut self, guest_port: NonZeroU16) -> Result<()> {
+        if self.hosts(guest_port).next().is_some() {
+            return Ok(());
+        }
+        if self.forwards.iter().filter(|forward| forward.automatic).count() >= MAX_AUTOMATIC_FORWARDS {
+            let cause = format!("{MAX_AUTOMATIC_FORWARDS} ports are forwarded already");
+            return Err(Code::TooManyStreams.because(cause, format!("Ask for it with `-p {guest_port}`.")));
+        }
+        let (listener, host) = listen_preferably_on(guest_port)?;
+        let id = self.guest.forward(listener, guest_port.get()).await?;
+        self.forwards.push(Forward { id, host, guest_port, automatic: true });
+        Ok(())
+    }
+
+    async fn stopped(&mut self, port: NonZeroU16) {
+        let hosts: Vec<_> = self.hosts(port).collect();
+        let automatic =
+            self.forwards.extract_if(.., |forward| forward.automatic && forward.guest_port == port).next();
+        if let Some(forward) = automatic {
+            self.guest.close_forward(forward.id).await;
+        }
+        if self.json {
+            for host in hosts {
+                console::say_json(&json!({ "event": "stopped", "guest_port": port, "host": host }));
+            }
+        } else if !hosts.is_empty() {
+            console::say(&format!("port {port} has stopped listening"));
+        }
+    }
+
+    fn hosts(&self, guest_port: NonZeroU16) -> impl Iterator<Item = SocketAddr> {
+        self.forwards
+            .iter()
+            .filter(move |forward| forward.guest_port == guest_port)
+            .map(|forward| forward.host)
+    }
+
+    fn say_listening(&self, port: NonZeroU16, host: SocketAddr, process: &str) {
+        if self.json {
+            console::say_json(
+                &json!({ "event": "listening", "guest_port": port, "host": host, "process": process }),
+            );
+        } else if process.is_empty() {
+            console::say(&format!("port {port} is at {host}"));
+        } else {
+            console::say(&format!("port {port} ({process:.32}) is at {host}"));
+        }
+    }
+
+    fn say_failed(&self, port: NonZeroU16, error: &Error) {
+        if self.json {
+            console::say_json(&json!({ "event": "not_forwarded", "guest_port": port, "error": error }));
+        } else {
+            console::say(&format!("port {port} is not forwarded: {error}. {}", error.remediation));
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! The command's standard streams.
+//!
+//! Pipes and files are passed as they are. The user's terminal never is, since a sandbox that held it could
+//! read what is typed for other programs. A pseudo-terminal stands in for it, and two threads copy. They
+//! block, because making a shared terminal non-blocking would break its other users.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
+use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+use rustix::stdio::{stderr, stdin, stdout};
+use rustix::termios::{
+    LocalModes, OptionalActions, OutputModes, SpecialCodeIndex, Termios, isatty, tcgetattr, tcgetpgrp,
+    tcgetwinsize, tcsetattr, tcsetwinsize,
+};
+use tokio::sync::oneshot;
+
+/// Dropping it restores the user's terminal.
+#[derive(Default)]
+pub(super) struct Terminal {
+    /// The user's terminal, and our end of its stand-in.
+    ends: Option<(BorrowedFd<'static>, OwnedFd)>,
+    /// The modes of the user's terminal, while it is raw.
+    saved: Option<Termios>,
+    /// Closes when all output has been shown.
+    shown: Option<oneshot::Receiver<()>>,
+    is_input: bool,
+}
+
+impl Terminal {
+    /// Also returns the command's standard streams.
+    pub fn open() -> io::Result<(Self, [OwnedFd; 3])> {
+        let mut terminal = Self::default();
+        let Some(users) = [stdout(), stderr(), stdin()].into_iter().find(|stream| isatty(stream)) else {
+            return Ok((terminal, streams(None)?));
+        };
+        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+        let master = openpt(flags)?;
+        unlockpt(&master)?;
+        let slave = ioctl_tiocgptpeer(&master, flags)?;
+        terminal.is_input = isatty(stdin());
+
+        // A background job that reads its terminal, or changes its modes, is stopped.
+        let in_background = tcgetpgrp(stdin()).is_ok_and(|group| group != rustix::process::getpgrp());
+        let takes_input = terminal.is_input && !in_background;
+        if takes_input && isatty(stdout()) {
+            let mut modes = tcgetattr(stdin())?;
+            tcsetattr(&slave, OptionalActions::Now, &modes)?;
+            terminal.saved = Some(modes.clone());
+            modes.make_raw();
+            tcsetattr(stdin(), OptionalActions::Now, &modes)?;
+        } else {
+            // The user's terminal goes on echoing and ending lines, as it is shared with a pipeline or a shell.
+            let mut modes = tcgetattr(&slave)?;
+            modes.local_modes -= LocalModes::ECHO;
+            modes.output_modes -= OutputModes::OPOST;
+            tcsetattr(&slave, OptionalActions::Now, &modes)?;
+        }
+
+        if takes_input {
+            let (from, to) = (copy_of(stdin())?, copy_of(&master)?);
+            spawn("ringway-input", move || pass_input(from, to))?;
+        }
+        let (from, to, (done, shown)) = (copy_of(&master)?, copy_of(users)?, oneshot::channel());
+        spawn("ringway-output", move || {
+            pass_output(from, to);
+            drop(done);
+        })?;
+        (terminal.ends, terminal.shown) = (Some((users, master)), Some(shown));
+        terminal.resize();
+        Ok((terminal, streams(Some(slave.as_fd()))?))
+    }
+
+    /// Whether the command's standard input is the pseudo-terminal, which then controls its session.
+    pub fn is_input(&self) -> bool {
+        self.is_input
+    }
+
+    /// Copies the window's size. Returns whether the kernel tells the command.
+    pub fn resize(&self) -> bool {
+        let Some((users, master)) = &self.ends else { return false };
+        tcgetwinsize(users).and_then(|size| tcsetwinsize(master, size)).is_ok() && self.is_input
+    }
+
+    /// Shows the last output, which ends when no process has the pseudo-terminal open.
+    pub async fn drain(&mut self) {
+        if let Some(shown) = &mut self.shown {
+            let _ = shown.await;
+            self.shown = None;
+        }
+    }
+
+    /// Ends raw mode, so that Ctrl-C is a signal for us again.
+    pub fn restore(&mut self) {
+        if let Some(modes) = self.saved.take() {
+            // This fails only if the terminal has gone.
+            let _ = tcsetattr(stdin(), OptionalActions::Now, &modes);
+        }
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        self.restore();
+    }
+}
+
+/// Our own standard streams, with `slave` in place of each that is a terminal.
+fn streams(slave: Option<BorrowedFd<'_>>) -> io::Result<[OwnedFd; 3]> {
+    let [input, output, errors] = [stdin(), stdout(), stderr()]
+        .map(|stream| slave.filter(|_| isatty(stream)).unwrap_or(stream).try_clone_to_owned());
+    Ok([input?, output?, errors?])
+}
+
+fn pass_input(mut from: File, mut to: File) {
+    let mut buffer = [0; 4096];
+    while let Ok(length) = when_ready(&mut from, PollFlags::IN, |from| from.read(&mut buffer)) {
+        if length == 0 {
+            // Ctrl-D on a terminal that is not raw.
+            let _ = tcgetattr(&to).map(|modes| to.write_all(&[modes.special_codes[SpecialCodeIndex::VEOF]]));
+        }
+        if length == 0 || to.write_all(&buffer[..length]).is_err() {
+            return;
+        }
+    }
+}
+
+fn pass_output(mut from: File, mut to: File) {
+    let mut buffer = [0; 4096];
+    while let Ok(length @ 1..) = when_ready(&mut from, PollFlags::IN, |from| from.read(&mut buffer)) {
+        let mut rest = &buffer[..length];
+        // If the terminal has gone, the output is dropped, and the command is not held up.
+        while !rest.is_empty()
+            && let Ok(written @ 1..) = when_ready(&mut to, PollFlags::OUT, |to| to.write(rest))
+        {
+            rest = &rest[written..];
+        }
+    }
+}
+
+/// Blocks even if another program has left the terminal non-blocking.
+fn when_ready(
+    file: &mut File,
+    events: PollFlags,
+    mut attempt: impl FnMut(&mut File) -> io::Result<usize>,
+) -> io::Result<usize> {
+    loop {
+        match attempt(file) {
+            Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
+                retry_on_intr(|| poll(&mut [PollFd::new(file, events)], None))?;
+            }
+            result => return result,
+        }
+    }
+}
+
+fn copy_of(descriptor: impl AsFd) -> io::Result<File> {
+    descriptor.as_fd().try_clone_to_owned().map(File::from)
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
+}

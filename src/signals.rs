@@ -1,0 +1,36 @@
+//! Several signals as one stream.
+
+use std::future::poll_fn;
+use std::task::Poll;
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::error::{Context, Result};
+
+pub struct Signals(Vec<(i32, Signal)>);
+
+impl Signals {
+    /// From now on these signals wait for [`Signals::next`], and no longer end the process.
+    pub fn catch(numbers: impl IntoIterator<Item = i32>) -> Result<Self> {
+        let catch = |number| Ok((number, signal(SignalKind::from_raw(number)).context("catch signals")?));
+        numbers.into_iter().map(catch).collect::<Result<_>>().map(Self)
+    }
+
+    pub async fn next(&mut self) -> i32 {
+        poll_fn(|context| {
+            let arrived = |(number, signal): &mut (i32, Signal)| {
+                signal.poll_recv(context).is_ready().then_some(*number)
+            };
+            self.0.iter_mut().find_map(arrived).map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+}
+
+/// Whether whoever started this process, `nohup` for one, asked it to ignore the signal.
+pub fn is_ignored(number: i32) -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask =
+        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    mask.is_some_and(|mask| mask & (1 << (number - 1)) != 0)
+}
