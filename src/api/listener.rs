@@ -22,6 +22,7 @@ use tokio::time::{sleep, timeout};
 
 use super::peer::{Peer, Sockets};
 use super::reserve::Reserve;
+use super::unparsed::Filtered;
 use crate::error::{Context, Error, Result};
 use crate::limits::{
     ACCEPT_PAUSE, LINGER_TIMEOUT, MAX_API_CONNECTIONS, MAX_HEAD_BYTES, MAX_HEADERS, REQUEST_TIMEOUT,
@@ -125,8 +126,11 @@ async fn converse(stream: &mut TcpStream, router: Router, peer: Peer) {
     http.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).half_close(true);
     // Room beyond the limit, so that a head over it gets our own answer.
     http.max_headers(MAX_HEADERS).max_buf_size(4 * MAX_HEAD_BYTES);
+    let mut filtered = Filtered::new(stream);
     // An error is the client's own, and ends only its connection.
-    let _ = http.serve_connection(TokioIo::new(&mut *stream), service).await;
+    if let Err(error) = http.serve_connection(TokioIo::new(&mut filtered), service).await {
+        let _ = timeout(LINGER_TIMEOUT, filtered.answer(&error)).await;
+    }
 
     // Closing with a refused body unread would send a reset, which can destroy the refusal.
     let _ = stream.shutdown().await;

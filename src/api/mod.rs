@@ -8,6 +8,7 @@ mod metrics;
 mod peer;
 mod reserve;
 mod sandboxes;
+mod unparsed;
 
 use std::sync::Arc;
 
@@ -64,8 +65,7 @@ async fn admit(State(access): State<Arc<Access>>, request: Request, next: Next) 
     let head_bytes =
         request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>();
     if head_bytes > MAX_HEAD_BYTES {
-        let cause = format!("the headers are over {MAX_HEAD_BYTES} bytes");
-        return Err(Code::HeadersTooLarge.because(cause, "Send fewer or shorter headers."));
+        return Err(unparsed::head_too_large());
     }
     if request.uri().path() != HEALTH {
         access.check(&request)?;
@@ -88,11 +88,15 @@ async fn unknown_route(uri: Uri) -> Error {
         .because(format!("there is no route {}", uri.path()), "Check the path. Start at /v1/sandboxes.")
 }
 
+impl From<Code> for StatusCode {
+    fn from(code: Code) -> Self {
+        Self::from_u16(code.http_status()).unwrap_or(Self::INTERNAL_SERVER_ERROR)
+    }
+}
+
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
-        let status =
-            StatusCode::from_u16(self.code.http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let mut response = (status, Json(self.envelope())).into_response();
+        let mut response = (StatusCode::from(self.code), Json(self.envelope())).into_response();
         if self.code == Code::Unauthorized {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }

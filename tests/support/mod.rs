@@ -12,7 +12,8 @@ mod wait;
 pub use self::client::{Answer, Client};
 pub use self::daemon::Daemon;
 pub use self::host::{
-    assert_echoes, cannot_run, descendants, dial, free_port, is_alive, python, ringway, send_signal,
+    Reaped, assert_echoes, cannot_run, descendants, dial, free_port, is_alive, names_in, python, ringway,
+    send_signal,
 };
 pub use self::sandbox::{ECHO_PORT, ECHO_SERVER, Sandbox};
 pub use self::wait::{PATIENCE, eventually, wait_for, wait_for_within};

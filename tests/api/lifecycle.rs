@@ -1,0 +1,86 @@
+//! The daemon over time: repetition, rest and shutdown.
+
+use std::fs;
+use std::time::Duration;
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::assert_empty;
+use crate::support::{
+    Daemon, ECHO_PORT, ECHO_SERVER, assert_echoes, descendants, dial, eventually, is_alive, names_in, python,
+};
+
+#[test]
+fn an_id_is_used_again_and_again_with_nothing_carried_over() {
+    let daemon = Daemon::with_flags(&["--cores", "2"]);
+    let (mut baseline, mut tokens) = (None, Vec::new());
+    for round in 0..15 {
+        let script = format!("print({round})\n{ECHO_SERVER}");
+        let sandbox = daemon.create(json!({ "id": "again", "command": python(&script) }));
+        assert_eq!(sandbox.created["forwards"], json!([]));
+        assert!(!tokens.contains(&sandbox.created["token"]));
+        tokens.push(sandbox.created["token"].clone());
+        sandbox.wait_for_port(ECHO_PORT);
+        assert_eq!(sandbox.logs(), format!("{round}\n"));
+
+        let client = dial(sandbox.forward(ECHO_PORT));
+        assert_echoes(&client, b"ping");
+        sandbox.delete();
+        assert_empty(&daemon);
+        let baseline = *baseline.get_or_insert_with(|| daemon.descriptors());
+        eventually("the descriptors are released", || daemon.descriptors() <= baseline);
+    }
+}
+
+#[test]
+fn an_idle_daemon_never_wakes() {
+    let daemon = Daemon::start();
+    let client = dial(daemon.echo_server().forward(ECHO_PORT));
+    assert_echoes(&client, b"ping");
+    let activity = || -> Vec<_> {
+        let threads = fs::read_dir(format!("/proc/{}/task", daemon.pid())).unwrap();
+        threads
+            .flatten()
+            .map(|thread| fs::read_to_string(thread.path().join("schedstat")).unwrap_or_default())
+            .collect()
+    };
+    assert!(activity().iter().any(|thread| !thread.is_empty()));
+    eventually("no thread runs for two seconds", || {
+        let before = activity();
+        std::thread::sleep(Duration::from_secs(2));
+        activity() == before
+    });
+    assert_echoes(&client, b"still there");
+}
+
+#[test]
+fn a_signal_stops_the_daemon_and_its_sandboxes() {
+    for signal in [Signal::TERM, Signal::INT] {
+        let mut daemon = Daemon::start();
+        let client = dial(daemon.echo_server().forward(ECHO_PORT));
+        assert_echoes(&client, b"ping");
+        daemon.create(json!({ "runtime": "attach" }));
+        let (_idle_caller, processes) = (dial(daemon.api.address()), descendants(daemon.pid()));
+
+        assert!(daemon.stop(signal).success());
+        assert!(!processes.into_iter().any(is_alive));
+        assert_eq!(names_in(&daemon.state_dir().join("sandboxes")), [""; 0]);
+        assert_eq!(names_in(daemon.folder()), ["log", "state"]);
+    }
+}
+
+#[test]
+fn the_next_daemon_clears_up_after_a_killed_one() {
+    let mut killed = Daemon::start();
+    let request = json!({ "id": "again", "command": ["sleep", "600"] });
+    killed.create(request.clone());
+    let (state_dir, processes) = (killed.state_dir(), descendants(killed.pid()));
+    let key = fs::read(state_dir.join("api-key")).unwrap();
+    killed.stop(Signal::KILL);
+    eventually("its sandbox ends", || !processes.iter().copied().any(is_alive));
+
+    let next = Daemon::with_flags(&["--state-dir", state_dir.to_str().unwrap()]);
+    assert_eq!(next.create(request).created["state"], "running");
+    assert_eq!(fs::read(state_dir.join("api-key")).unwrap(), key);
+}

@@ -1,0 +1,93 @@
+//! Flags, variables, the configuration file, and the reasons not to start.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::support::Daemon;
+use crate::{SANDBOXES, refusal};
+
+#[test]
+fn flags_win_over_variables_and_variables_over_the_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = folder.path().join("ringway.toml");
+    fs::write(&config, "mock = true\nmax-forwards = 0\nstate_dir = 'beside'\ngateway = '127.0.0.1:1'\n")
+        .unwrap();
+    let cap_with = |adjust: fn(&mut Command) -> &mut Command| {
+        let daemon = Daemon::with_command(|command| {
+            _ = adjust(command.env_remove("RINGWAY_STATE_DIR").arg("--config").arg(&config))
+        });
+        assert_eq!(daemon.api.get("/v1/health").json(200)["mock"], true);
+        assert!(daemon.log().contains("no gateway"));
+        daemon.api.post(SANDBOXES, json!({ "ports": [1, 2, 3] })).error(429, "too_many_streams")
+    };
+    assert!(cap_with(|command| command).contains("at most 0 "));
+    assert!(cap_with(|command| command.env("RINGWAY_MAX_FORWARDS", "1")).contains("at most 1 "));
+    assert!(
+        cap_with(|command| command.env("RINGWAY_MAX_FORWARDS", "1").arg("--max-forwards=2"))
+            .contains("at most 2 ")
+    );
+    assert!(folder.path().join("beside/api-key").exists());
+
+    let real =
+        Daemon::with_command(|command| _ = command.env("RINGWAY_CONFIG", &config).env("RINGWAY_MOCK", "0"));
+    assert_eq!(real.api.get("/v1/health").json(200)["mock"], false);
+}
+
+#[test]
+fn a_bad_file_is_reported_with_its_line() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (text, wanted) in
+        [("\nmok = true", "line 2: unknown field `mok`"), ("cores = 0", "line 1"), ("[", "line 1")]
+    {
+        fs::write(&file, text).unwrap();
+        let message = refusal(|command| _ = command.arg("--config").arg(file.path()));
+        assert!(message.contains(file.path().to_str().unwrap()) && message.contains(wanted), "{message}");
+    }
+    assert!(refusal(|command| _ = command.args(["--config", "/no/such.toml"])).contains("/no/such.toml"));
+}
+
+#[test]
+fn a_key_file_must_hold_a_key() {
+    for (path, wanted) in
+        [("/dev/null", "does not hold a key"), ("/dev/zero", "at most"), ("/no/key", "No such file")]
+    {
+        let message = refusal(|command| _ = command.args(["--api-key-file", path]));
+        assert!(message.contains(path) && message.contains(wanted), "{message}");
+    }
+}
+
+#[test]
+fn it_refuses_to_leave_loopback_without_a_key() {
+    // No machine has this address, so nothing would listen even if the guard failed.
+    assert!(refusal(|command| _ = command.args(["--api", "192.0.2.1:7700"])).contains("--api-key-file"));
+}
+
+#[test]
+fn two_daemons_share_neither_a_state_dir_nor_a_port() {
+    let first = Daemon::start();
+    let sandbox = first.create(json!({ "runtime": "attach" }));
+    assert!(
+        refusal(|command| _ = command.arg("--state-dir").arg(first.state_dir())).contains("another daemon")
+    );
+    assert!(
+        refusal(|command| _ = command.args(["--api", &first.api.address().to_string()])).contains("--api")
+    );
+    assert!(fs::exists(sandbox.created["vhost_user_socket"].as_str().unwrap()).unwrap());
+}
+
+#[test]
+fn an_open_state_dir_is_closed_only_if_it_is_empty() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().to_str().unwrap();
+    let mode = || fs::metadata(path).unwrap().permissions().mode() & 0o777;
+    fs::set_permissions(path, Permissions::from_mode(0o755)).unwrap();
+    drop(Daemon::with_flags(&["--state-dir", path]));
+    assert_eq!(mode(), 0o700);
+
+    fs::set_permissions(path, Permissions::from_mode(0o755)).unwrap();
+    assert!(refusal(|command| _ = command.args(["--state-dir", path])).contains("chmod 700"));
+    assert_eq!(mode(), 0o755);
+}
