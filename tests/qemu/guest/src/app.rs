@@ -75,12 +75,13 @@ fn obey(mut stream: &TcpStream) -> io::Result<()> {
             std::process::exit(0);
         }
         Order::Reboot => reboot(RebootCommand::Restart)?,
+        Order::Features => stream.write_all(&std::fs::read("/sys/bus/virtio/devices/virtio0/features")?)?,
         Order::Probe => {
             let sandboxed = ["/ringway", "run", "--runtime", "process", "--", "/init", "probe"];
             for command in [&sandboxed[5..], &sandboxed] {
-                let mut probe = Command::new(command[0]);
-                probe.args(&command[1..]).current_dir("/home").stderr(io::stderr());
-                stream.write_all(&probe.output()?.stdout)?;
+                let output = Command::new(command[0]).args(&command[1..]).current_dir("/home").output()?;
+                io::stderr().write_all(&output.stderr)?;
+                stream.write_all(&output.stdout)?;
             }
         }
     }

@@ -42,6 +42,8 @@ pub enum Order {
     /// Kill the agent and end, so that init starts both again.
     KillAgent,
     Reboot,
+    /// Answer with the features that the vsock driver took: a `0` or `1` for each bit.
+    Features,
     /// Answer with what the probe says outside a `process` sandbox, and inside one.
     Probe,
 }
@@ -49,7 +51,9 @@ pub enum Order {
 impl Order {
     pub fn from_byte(byte: u8) -> Option<Self> {
         use Order::*;
-        let all = [Digest, SpeakFirst, Attend, Recall, Reset, Listen, StallAgent, KillAgent, Reboot, Probe];
+        let all = [
+            Digest, SpeakFirst, Attend, Recall, Reset, Listen, StallAgent, KillAgent, Reboot, Features, Probe,
+        ];
         all.into_iter().find(|&order| order as u8 == byte)
     }
 }
