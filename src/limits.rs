@@ -23,6 +23,8 @@ pub const MAX_FILE_BYTES: u64 = 1 << 20;
 /// An error's cause, which may quote the request.
 pub const MAX_CAUSE_BYTES: usize = 2048;
 
+/// More than a sandbox's start needs at its peak.
+pub const START_DESCRIPTORS: usize = 24;
 /// From the end of a sandbox's set-up until its agent says hello.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// For killed processes to go. Only one that is stuck in the kernel takes longer.
@@ -30,7 +32,7 @@ pub const KILL_TIMEOUT: Duration = Duration::from_secs(10);
 pub const SCAN_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub const MAX_API_CONNECTIONS: usize = 512;
-/// Descriptors set aside, so that the API accepts connections when the data plane has used up the rest.
+/// Descriptors set aside, so that the API accepts connections when sandboxes have used up the rest.
 pub const RESERVED_DESCRIPTORS: usize = 8;
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 pub const MAX_HEAD_BYTES: usize = 64 << 10;

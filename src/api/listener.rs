@@ -45,6 +45,8 @@ impl Listener {
                 "Choose another address with `--api`.",
             )
         })?;
+        // Callers wait here while connections or descriptors are short.
+        rustix::net::listen(&socket, MAX_API_CONNECTIONS as i32).context("set the API's backlog")?;
         let sockets = Sockets::open().inspect_err(|error| {
             tracing::warn!("every caller needs a key, as sock_diag cannot say which user calls: {error}");
         });

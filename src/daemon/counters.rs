@@ -27,7 +27,7 @@ pub const METRICS: [Metric; 8] = [
     },
     Metric {
         name: "ringway_connections_refused_total",
-        help: "Connections refused.",
+        help: "Connections that found no agent, no free stream, or nothing listening.",
         read: |counters| counters.refused_total,
     },
     Metric {

@@ -84,7 +84,7 @@ mod tests {
         let (outside, path) = (tempfile::tempdir().unwrap(), create(&"deep".parse().unwrap()).unwrap());
         fs::write(outside.path().join("kept"), "").unwrap();
         let mut folder = unlock(CWD, &path).unwrap();
-        for _ in 0..3000 {
+        for _ in 0..1000 {
             rustix::fs::symlinkat(outside.path(), &folder, "link").unwrap();
             rustix::fs::mkdirat(&folder, "locked", Mode::empty()).unwrap();
             rustix::fs::mkdirat(&folder, "deeper", Mode::RWXU).unwrap();

@@ -6,6 +6,7 @@ mod process;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 
@@ -15,8 +16,8 @@ use serde::{Deserialize, Serialize};
 pub use self::id::Id;
 pub use self::listen::{SOCKET_NAME, listen_for_clients, listen_for_guest};
 use self::process::Process;
-use crate::error::{Code, Error, Result};
-use crate::limits::CONNECT_TIMEOUT;
+use crate::error::{Code, Context, Error, Result};
+use crate::limits::{CONNECT_TIMEOUT, START_DESCRIPTORS};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -76,6 +77,9 @@ impl Instance {
     /// Serves a device at `socket`, and starts `launch` behind it. Without one, the caller brings a VMM.
     pub async fn start(proxy: &Proxy, id: &Id, socket: PathBuf, launch: Option<Launch>) -> Result<Self> {
         let listener = listen_for_guest(&socket)?;
+        // Running out in the middle of the vhost-user handshake would show only as a timeout.
+        let room: io::Result<Vec<_>> = (0..START_DESCRIPTORS).map(|_| listener.try_clone()).collect();
+        drop(room.context("find descriptors for a sandbox")?);
         let config = GuestConfig { name: id.to_string(), listener, require_sealed_memory: launch.is_some() };
         let guest = proxy.add_guest(config).await?;
         let Some(launch) = launch else { return Ok(Self { process: None, guest }) };

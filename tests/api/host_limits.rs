@@ -15,9 +15,10 @@ fn limit_descriptors(daemon: &Daemon, limit: usize) {
     prlimit(Pid::from_raw(daemon.pid() as i32), Resource::Nofile, limit).unwrap();
 }
 
+const LIMIT: usize = 100;
+
 #[test]
-fn the_api_answers_while_clients_hold_every_descriptor() {
-    const LIMIT: usize = 100;
+fn more_clients_than_descriptors_take_turns() {
     let daemon = Daemon::start();
     limit_descriptors(&daemon, LIMIT);
     let sandbox = daemon.echo_server();
@@ -27,26 +28,40 @@ fn the_api_answers_while_clients_hold_every_descriptor() {
     let baseline = daemon.descriptors();
 
     for _ in 0..3 {
-        // Those that the daemon cannot take may be refused.
-        let crowd = Vec::from_iter((0..2 * LIMIT).flat_map(|_| std::net::TcpStream::connect(address)));
-        eventually("the descriptors run out", || daemon.descriptors() >= LIMIT - 1);
-        for _ in 0..3 {
-            assert_eq!(at_once(20, |_| daemon.api.get(&sandbox.path).status), [200; 20]);
-        }
-        let cause = daemon.api.post(SANDBOXES, json!({ "command": ["true"] })).error(503, "not_ready");
-        assert!(cause.contains("Too many open files"), "{cause}");
+        let crowd = Vec::from_iter((0..2 * LIMIT).map(|_| dial(address)));
+        eventually("the crowd is let in", || daemon.descriptors() > (baseline + LIMIT) / 2 - 5);
+        assert_eq!(at_once(20, |_| daemon.api.get(&sandbox.path).status), [200; 20]);
         assert_echoes(&first, b"during");
-
-        drop(crowd);
+        crowd.into_iter().for_each(|client| assert_echoes(&client, b"in turn"));
         eventually("the descriptors are released", || daemon.descriptors() <= baseline);
-        assert_echoes(&dial(address), b"after");
     }
-    sandbox.delete();
-    assert_empty(&daemon);
 }
 
 #[test]
-fn a_start_that_runs_out_of_descriptors_at_any_step_leaves_nothing() {
+fn the_api_answers_with_no_descriptor_left() {
+    let daemon = Daemon::with_flags(&["--max-forwards", "1000"]);
+    limit_descriptors(&daemon, LIMIT);
+    for _ in 0..3 {
+        let sandbox = daemon.create(json!({ "command": ["sleep", "600"] }));
+        let forward = |_| daemon.api.post(&format!("{}/forward", sandbox.path), json!({ "guest_port": 80 }));
+        let refusal = (0..LIMIT).map(forward).find(|answer| answer.status != 200).unwrap();
+        assert!(refusal.error(503, "not_ready").contains("Too many open files"));
+        // These take the few descriptors that the calls above were using.
+        let idle = Vec::from_iter((0..3).map(|_| dial(daemon.api.address())));
+        eventually("none is left", || daemon.descriptors() >= LIMIT);
+        assert_eq!(at_once(20, |_| daemon.api.get(&sandbox.path).status), [200; 20]);
+
+        // With the reserve gone too, callers wait their turn.
+        let hogs = Vec::from_iter((0..20).map(|_| dial(daemon.api.address())));
+        eventually("it says that it cannot accept", || daemon.log().contains("cannot accept"));
+        drop((idle, hogs));
+        sandbox.delete();
+        assert_empty(&daemon);
+    }
+}
+
+#[test]
+fn a_start_that_lacks_descriptors_says_so_and_leaves_nothing() {
     let daemon = Daemon::start();
     let baseline = daemon.descriptors();
     let starts = |room: &usize| {
@@ -55,7 +70,7 @@ fn a_start_that_runs_out_of_descriptors_at_any_step_leaves_nothing() {
         if answer.status == 201 {
             daemon.api.delete("/v1/sandboxes/tight").json(200);
         } else {
-            assert!(answer.status >= 500 && answer.text.contains("remediation"), "{room}: {answer:?}");
+            assert!(answer.error(503, "not_ready").contains("Too many open files"));
         }
         assert_empty(&daemon);
         eventually("the descriptors are released", || daemon.descriptors() <= baseline);
