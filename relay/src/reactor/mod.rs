@@ -163,12 +163,7 @@ impl Reactor {
     /// how many completions wait.
     pub(crate) fn gather(&mut self) -> usize {
         // The kernel posts only a few deferred completions at each entry, and batches should be full.
-        while self.needs_entry() {
-            self.enter(0);
-            if self.completions.len() >= MAX_BATCH_SOCKETS {
-                break;
-            }
-        }
+        while self.try_enter() && self.completions.len() < MAX_BATCH_SOCKETS {}
         self.completions.len()
     }
 
@@ -187,9 +182,7 @@ impl Reactor {
     pub fn flush_cancelled(&mut self, token: Token) {
         self.flush();
         let is_last = |completion: &Completion| completion.token == token && !completion.continues;
-        while !self.completions.iter().any(is_last) && self.needs_entry() {
-            self.enter(0);
-        }
+        while !self.completions.iter().any(is_last) && self.try_enter() {}
     }
 
     /// Waits for a completion, or for `timeout`.
@@ -210,9 +203,18 @@ impl Reactor {
         self.reap(result);
     }
 
-    fn needs_entry(&mut self) -> bool {
-        let queue = self.ring.submission();
-        !queue.is_empty() || queue.taskrun() || queue.cq_overflow()
+    /// Enters the kernel if there is cause to, and says whether that brought a completion.
+    ///
+    /// The flag for deferred work is only a hint. Another CPU may raise it just after we have done that work, and
+    /// it then stays up until there is more.
+    fn try_enter(&mut self) -> bool {
+        let (queue, before) = (self.ring.submission(), self.completions.len());
+        let has_cause = !queue.is_empty() || queue.taskrun() || queue.cq_overflow();
+        drop(queue);
+        if has_cause {
+            self.enter(0);
+        }
+        self.completions.len() > before
     }
 
     fn enter(&mut self, completions: u32) {
