@@ -8,7 +8,7 @@ use std::io;
 use std::net::TcpListener;
 use std::os::fd::{AsFd, OwnedFd};
 
-use ringway_relay::{Reactor, Token, loopback_authority};
+use ringway_relay::{Reactor, Token, loopback_authority, socket};
 use rustix::io::Errno;
 use rustix::net::{self, Shutdown, SocketFlags, sockopt};
 
@@ -35,7 +35,11 @@ pub(crate) struct Listener {
 /// Readies a bound socket. Accepted sockets inherit no-delay from it.
 pub(crate) fn prepare(listener: TcpListener) -> io::Result<OwnedFd> {
     listener.set_nonblocking(true)?;
-    sockopt::set_tcp_nodelay(&listener, true)?;
+    if listener.local_addr()?.ip().is_loopback() {
+        socket::tune_for_loopback(listener.as_fd())?;
+    } else {
+        sockopt::set_tcp_nodelay(&listener, true)?;
+    }
     // The kernel cuts this to `net.core.somaxconn`.
     net::listen(&listener, i32::MAX)?;
     Ok(listener.into())

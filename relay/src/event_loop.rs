@@ -43,9 +43,10 @@ pub fn run(reactor: &mut Reactor, worker: &mut impl Worker) {
         } else if pacer.should_poll(now) {
             // Spinning would keep the client or the app, which may share this CPU, from making the next event.
             std::thread::yield_now();
+            pacer.note_return(Instant::now());
         } else if worker.prepare_to_sleep() {
             reactor.sleep(worker.deadline().map(|deadline| deadline.saturating_duration_since(now)));
-            pacer.note_wake(Instant::now());
+            pacer.note_return(Instant::now());
         }
     }
     reactor.flush();

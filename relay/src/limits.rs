@@ -6,10 +6,10 @@ use std::time::Duration;
 pub const MAX_BATCH_SOCKETS: usize = 128;
 
 /// A batch is closed once it has about this many bytes, so that the peer can start on them.
-pub const BATCH_BYTES: usize = 256 << 10;
+pub const BATCH_BYTES: usize = 1 << 20;
 
 /// The most that one socket gives in one turn.
-pub const MAX_RECEIVE_BYTES: usize = 256 << 10;
+pub const MAX_RECEIVE_BYTES: usize = 1 << 20;
 
 /// Tunnels that an agent may have dialled at once.
 pub const MAX_AGENT_TUNNELS: usize = 8;
@@ -24,4 +24,4 @@ pub const RESET_GRACE: Duration = Duration::from_millis(500);
 pub const TICK: Duration = Duration::from_millis(20);
 
 /// The longest that a thread polls for more work before it sleeps.
-pub const MAX_POLL: Duration = Duration::from_micros(50);
+pub const MAX_POLL: Duration = Duration::from_micros(200);

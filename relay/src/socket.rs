@@ -5,10 +5,20 @@
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
+use rustix::net::sockopt;
+
+/// Readies a socket that only ever talks over loopback. A listener passes this on to those that it accepts.
+pub fn tune_for_loopback(socket: BorrowedFd<'_>) -> rustix::io::Result<()> {
+    // Loopback has no congestion. Where BBR is the default, its pacing timers cost a tenth of the bulk rate; Reno
+    // has none, and is in every kernel. If a policy forbids the change, the default still works.
+    let _ = sockopt::set_tcp_congestion(socket, "reno");
+    sockopt::set_tcp_nodelay(socket, true)
+}
+
 /// Makes closing the socket send RST instead of FIN.
 pub fn reset_on_close(socket: BorrowedFd<'_>) {
     // This cannot fail on a socket.
-    let _ = rustix::net::sockopt::set_socket_linger(socket, Some(Duration::ZERO));
+    let _ = sockopt::set_socket_linger(socket, Some(Duration::ZERO));
 }
 
 /// Bytes that the socket has received and we have not read.

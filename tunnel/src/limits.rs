@@ -22,7 +22,7 @@ pub const STREAMS_PER_CONNECTION: u32 = 1 << 29;
 pub const BASE_WINDOW_BYTES: usize = 65_535;
 
 /// The most that a stream's window grows to.
-pub const MAX_WINDOW_BYTES: usize = 1 << 20;
+pub const MAX_WINDOW_BYTES: usize = 4 << 20;
 
 /// What one sandbox's windows may hold together, beyond their base.
 pub const WINDOW_BUDGET_BYTES: usize = 64 << 20;

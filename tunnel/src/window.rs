@@ -42,7 +42,7 @@ impl Window {
 
     /// Whether to renew the window, when the peer may still send `outstanding` bytes.
     pub fn is_due(&self, outstanding: usize) -> bool {
-        outstanding <= self.size() / 2
+        outstanding <= self.size() / 4 * 3
     }
 
     /// Picks a new size, given that everything received is delivered and that the reader has `room` for more.

@@ -1,7 +1,7 @@
 //! Reaching a loopback port: `127.0.0.1`, then `::1`, and nothing else.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
@@ -40,7 +40,7 @@ impl Dial {
         };
         let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
         let socket = net::socket_with(family, SocketType::STREAM, flags, None).ok()?;
-        sockopt::set_tcp_nodelay(&socket, true).ok()?;
+        crate::socket::tune_for_loopback(socket.as_fd()).ok()?;
         matches!(net::connect(&socket, &SocketAddr::new(host, self.port)), Ok(()) | Err(Errno::INPROGRESS))
             .then_some((self, socket))
     }
