@@ -48,7 +48,9 @@ impl Window {
     /// Picks a new size, given that everything received is delivered and that the reader has `room` for more.
     /// Returns the increment to grant.
     pub fn renew(&mut self, outstanding: usize, room: usize, budget: &mut Budget) -> usize {
-        let wanted = if std::mem::take(&mut self.saw_bulk) { self.size() * 4 } else { self.size() / 2 };
+        // An idle stream keeps its window, so it should be no larger than what the stream has really carried.
+        let grown = self.size() + self.size().saturating_sub(outstanding);
+        let wanted = if std::mem::take(&mut self.saw_bulk) { grown } else { self.size() / 2 };
         self.release(budget);
         let affordable = BASE_WINDOW_BYTES + budget.unused_bytes / BUDGET_SHARES;
         // What was promised before cannot be taken back; it fits the budget, which has just had it returned.
@@ -85,6 +87,16 @@ mod tests {
             run(&mut window, delivery, room, &mut budget);
             assert_eq!((window.size(), &budget), (BASE_WINDOW_BYTES, &Budget::default()));
         }
+    }
+
+    #[test]
+    fn grows_by_no_more_than_was_carried() {
+        let (mut window, mut budget) = (Window::default(), Budget::default());
+        for _ in 0..10 {
+            window.note_delivery(20_000);
+            window.renew(window.size() - 20_000, usize::MAX, &mut budget);
+        }
+        assert_eq!(window.size(), BASE_WINDOW_BYTES + 200_000);
     }
 
     #[test]
