@@ -23,7 +23,8 @@ pub struct Connection<T> {
     pub(crate) send_window: i64,
     /// A `reserve` got less than it might have, for want of the connection's window.
     pub(crate) send_starved: bool,
-    pub(crate) sent_go_away: bool,
+    /// The last stream that our `GOAWAY` promised to serve.
+    pub(crate) sent_go_away: Option<u32>,
     pub(crate) received_go_away: bool,
     pub(crate) codec: Codec,
     pub(crate) reader: Reader,
@@ -54,7 +55,7 @@ impl<T: Copy> Connection<T> {
             peer: Settings::new(),
             send_window: BASE_WINDOW_BYTES as i64,
             send_starved: false,
-            sent_go_away: false,
+            sent_go_away: None,
             received_go_away: false,
             codec: Codec::new(),
             reader: Reader::new(is_client),
@@ -193,14 +194,15 @@ impl<T: Copy> Connection<T> {
 
     /// Says that no more streams will be opened or accepted. Those already open run to their end.
     pub fn go_away(&mut self) {
-        if !self.sent_go_away {
+        if self.sent_go_away.is_none() {
             self.write_go_away(Code::NO_ERROR);
         }
     }
 
     pub(crate) fn write_go_away(&mut self, code: Code) {
-        self.sent_go_away = true;
-        let last_accepted = if self.is_client { 0 } else { self.last_stream };
+        // RFC 9113 §6.8: a second GOAWAY may not name a later stream than the first.
+        let last_accepted =
+            *self.sent_go_away.get_or_insert(if self.is_client { 0 } else { self.last_stream });
         frame::write(
             &mut self.output,
             kind::GOAWAY,
@@ -211,7 +213,7 @@ impl<T: Copy> Connection<T> {
     }
 
     pub fn is_going_away(&self) -> bool {
-        self.sent_go_away || self.received_go_away
+        self.sent_go_away.is_some() || self.received_go_away
     }
 
     /// Whether a client should dial a fresh connection: this one has opened `streams`, or the server is leaving.
@@ -222,7 +224,7 @@ impl<T: Copy> Connection<T> {
 
     /// Whether we have gone away, and nothing is left to carry or to say.
     pub fn is_drained(&self) -> bool {
-        self.sent_go_away && self.streams.is_empty() && self.output.is_empty()
+        self.sent_go_away.is_some() && self.streams.is_empty() && self.output.is_empty()
     }
 
     /// The tags of the live streams.

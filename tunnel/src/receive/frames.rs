@@ -141,7 +141,7 @@ impl<T: Copy> Connection<T> {
         self.last_stream = id;
         self.streams.insert(id, Stream::new(None));
         match head {
-            _ if self.sent_go_away || self.streams.len() > MAX_STREAMS => {
+            _ if self.sent_go_away.is_some() || self.streams.len() > MAX_STREAMS => {
                 self.fail_stream(id, Code::REFUSED_STREAM)
             }
             Head::Connect(authority) => Some(Event::Request { id: StreamId(id), authority }),

@@ -193,6 +193,16 @@ fn odd_but_legal_frames_are_taken() {
 }
 
 #[test]
+fn a_second_go_away_names_no_later_stream_than_the_first() {
+    let [_, mut server] = victims();
+    server.connection.go_away();
+    server.feed(&frame(HEADERS, END_HEADERS, 5, REQUEST)).unwrap();
+    server.feed(&frame(PING, 0, 0, &[])).unwrap_err();
+    let farewell = frame(GOAWAY, 0, 0, &[3, Code::FRAME_SIZE_ERROR.0].map(u32::to_be_bytes).concat());
+    assert!(server.connection.output().ends_with(&farewell));
+}
+
+#[test]
 fn a_peer_must_open_with_the_preface_and_settings() {
     for (connection, bytes) in [
         (Connection::server(), b"GET / HTTP/1.1\r\nHost: a\r\n\r\n".to_vec()),
