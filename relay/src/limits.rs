@@ -8,6 +8,9 @@ pub const MAX_BATCH_SOCKETS: usize = 128;
 /// A batch is closed once it has about this many bytes, so that the peer can start on them.
 pub const BATCH_BYTES: usize = 1 << 20;
 
+/// Frames cost far more to read than payload does to pass on, so a turn also ends after this many of their bytes.
+pub const BATCH_FRAME_BYTES: usize = 16 << 10;
+
 /// The most that one socket gives in one turn.
 pub const MAX_RECEIVE_BYTES: usize = 1 << 20;
 

@@ -9,7 +9,7 @@ pub const MAX_PENDING_RESETS: usize = 256;
 /// The credit that we give each connection. It costs no memory, as packets are used where they lie.
 pub const BUF_ALLOC: u32 = 16 << 20;
 
-/// The longest payload that we put in a packet, which is the longest that Linux takes.
+/// The longest payload that we send or take in one packet, which is the longest that Linux does.
 pub const MAX_PAYLOAD_BYTES: usize = 64 << 10;
 
 /// Spans in one packet or one claim: the most that a vectored system call takes.

@@ -19,7 +19,7 @@ pub enum Arrival {
     Data(Channel),
     /// The peer will send no more on this channel.
     Ended(Channel),
-    /// The channel is gone: closed, reset or refused.
+    /// The channel is gone: closed, reset or refused. It may be one that went before it was announced.
     Closed(Channel),
     /// A claim that failed may now succeed.
     Room,
@@ -61,7 +61,8 @@ pub trait Link {
     /// Appends spans to write into, and returns their total length. After 0, wait for `Arrival::Room`.
     fn claim(&mut self, channel: Channel, need: Need, spans: &mut Vec<Span>) -> usize;
 
-    /// Ends the loan of every claim, and sends the first `used[n]` bytes of the nth successful one.
+    /// Ends the loan of every claim, and sends the first `used[n]` bytes of the nth successful one. It must
+    /// follow even if every claim failed.
     fn commit(&mut self, channel: Channel, used: &[usize]);
 
     /// Sends whatever else is due, and names each eventfd that must be signalled for the peer to notice.

@@ -7,7 +7,7 @@ use ringway_vsock::{Arrival, Cursor, Link, Span};
 use rustix::io::Errno;
 
 use super::Relay;
-use crate::limits::{BATCH_BYTES, MAX_BATCH_SOCKETS};
+use crate::limits::{BATCH_BYTES, BATCH_FRAME_BYTES, MAX_BATCH_SOCKETS};
 use crate::reactor::{Batch, Direction, Reactor};
 use crate::splice::Key;
 
@@ -22,15 +22,16 @@ impl<L: Link> Relay<L> {
     /// Takes a bounded number of arrivals, and gives their buffers back.
     pub(super) fn deliver(&mut self, reactor: &mut Reactor) {
         let mut spans = std::mem::take(&mut self.sends.arrived);
-        let mut bytes = 0;
+        let (mut bytes, mut frame_bytes) = (0, 0);
         while bytes < BATCH_BYTES
+            && frame_bytes < BATCH_FRAME_BYTES
             && let Some(arrival) = self.link.receive(&mut spans)
         {
             match arrival {
                 Arrival::Data(channel) => {
                     let data = Cursor::new(&spans);
                     bytes += data.remaining();
-                    self.read_frames(reactor, channel, data);
+                    frame_bytes += data.remaining() - self.read_frames(reactor, channel, data);
                 }
                 Arrival::Room => self.tunnels.0.iter_mut().for_each(|tunnel| tunnel.has_room = true),
                 Arrival::Connected(channel) => {

@@ -33,14 +33,20 @@ impl Source for Arrived<'_> {
 }
 
 impl<L: Link> Relay<L> {
-    pub(super) fn read_frames(&mut self, reactor: &mut Reactor, channel: Channel, data: Cursor<'_>) {
-        let mut data = Arrived(data);
+    /// Acts on a tunnel's next bytes, and says how many of them were payload for a socket.
+    pub(super) fn read_frames(&mut self, reactor: &mut Reactor, channel: Channel, data: Cursor<'_>) -> usize {
+        let (mut data, mut payload_bytes) = (Arrived(data), 0);
         // Any event may be the end of the tunnel.
         while let Some(tunnel) = self.tunnels.get(channel) {
             match tunnel.connection.read(&mut data) {
-                Ok(None) => return,
+                Ok(None) => break,
                 Ok(Some(Event::AllWritable)) => tunnel.windows_opened = true,
-                Ok(Some(event)) => self.on_event(reactor, channel, event, &mut data.0),
+                Ok(Some(event)) => {
+                    if let Event::Data { tag: Tag::Splice(_), bytes } = event {
+                        payload_bytes += bytes;
+                    }
+                    self.on_event(reactor, channel, event, &mut data.0);
+                }
                 Err(error) => {
                     tunnel.send_output(&mut self.link, &mut self.scratch);
                     self.complain(&error);
@@ -48,6 +54,7 @@ impl<L: Link> Relay<L> {
                 }
             }
         }
+        payload_bytes
     }
 
     fn on_event(

@@ -2,7 +2,7 @@
 
 use super::Endpoint;
 use crate::connection::{Connection, Effect};
-use crate::limits::MAX_BATCH_PACKETS;
+use crate::limits::{MAX_BATCH_PACKETS, MAX_PAYLOAD_BYTES};
 use crate::link::Arrival;
 use crate::packet::{HEADER_BYTES, Header, TYPE_STREAM, op};
 use crate::rings::Rings;
@@ -42,7 +42,7 @@ impl<R: Rings> Endpoint<R> {
         let mut bytes = [0; HEADER_BYTES];
         packet.copy_to(&mut bytes);
         let header = Header::decode(&bytes);
-        let is_whole = header.len as usize <= packet.remaining();
+        let is_whole = header.len as usize <= packet.remaining().min(MAX_PAYLOAD_BYTES);
         spans.clear();
         packet.take(header.len as usize, spans);
 

@@ -74,6 +74,13 @@ fn sending_beyond_the_credit_resets_the_connection() {
 }
 
 #[test]
+fn an_oversized_packet_resets_the_connection() {
+    let mut script = Script::new();
+    let channel = script.accept(2000);
+    assert_eq!(script.send(2000, &[0; (1 << 16) + 1]), [Arrival::Closed(channel)]);
+}
+
+#[test]
 fn connections_are_bounded_and_an_unfinished_close_gives_up_its_place() {
     let mut script = Script::new();
     let channels: Vec<_> = (2000..).take(MAX_CONNECTIONS).map(|port| script.accept(port)).collect();
