@@ -29,7 +29,7 @@ impl Script {
     }
 
     pub fn with_buffers(offered_to_host: &[Layout]) -> Self {
-        let transmit = vec![vec![HEADER_BYTES, 64 << 10]; 8];
+        let transmit = vec![vec![HEADER_BYTES, 65 << 10]; 8];
         let [host, guest] = MemoryRings::pair([offered_to_host, &transmit]);
         Self { host: Endpoint::new(host, HOST, GUEST), guest, received: Vec::new() }
     }
