@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::setting::{Setting, for_each_user, outcome};
-use crate::support::Daemon;
+use crate::support::{Daemon, cannot_run};
 
 #[test]
 fn only_the_workdir_can_be_changed() {
@@ -106,6 +106,24 @@ done
 mv .config/plain plain";
         assert_eq!(setting.shell(&["--workdir", "../home"], script), "");
         assert_eq!(setting.read("home/.netrc") + &setting.read("home/plain"), "secret\nno secret\n");
+    });
+}
+
+/// The set-up's capabilities open only folders of the sandbox's own group.
+#[test]
+fn a_closed_folder_does_not_leave_what_is_in_it_unhidden() {
+    if !rustix::process::geteuid().is_root() {
+        return cannot_run("only root can give a folder to any group");
+    }
+    for_each_user(|setting| {
+        setting.prepare(SECRETS);
+        let (flags, script) =
+            (["--workdir", "../home"], "chmod 700 .config; ls -A .config/gh; chmod 0 .config");
+        for _ in 0..2 {
+            assert_eq!(setting.shell(&flags, script), "");
+        }
+        std::os::unix::fs::chown(setting.path("home/.config"), None, Some(12345)).unwrap();
+        outcome(&mut setting.run(&flags, &["sh", "-c", script])).failure(&[".config is closed", "chmod u+x"]);
     });
 }
 

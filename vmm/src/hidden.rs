@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::{env, fs, io};
 
@@ -61,6 +62,9 @@ const VARIABLES: &[&str] = &[
 /// The kernel's own bound on the symbolic links in one path.
 const MAX_LINKS: usize = 40;
 
+/// `nobody`. In a user namespace, the files of every unmapped user seem to be its.
+const OVERFLOW_USER: u32 = 65534;
+
 /// The usual credential stores of this process's user, whether or not they exist.
 pub(crate) fn credential_stores() -> BTreeSet<PathBuf> {
     let accounts = fs::read_to_string("/etc/passwd").unwrap_or_default();
@@ -101,6 +105,8 @@ pub(crate) struct Trail {
 }
 
 /// Follows the absolute `path` as the kernel would. `None` if it leads to nothing that we can reach.
+///
+/// A closed folder of our own is a `PermissionDenied` error, since a guest could open it again.
 pub(crate) fn follow(path: &Path) -> io::Result<Option<Trail>> {
     use io::ErrorKind::{NotADirectory, NotFound, PermissionDenied};
 
@@ -108,9 +114,21 @@ pub(crate) fn follow(path: &Path) -> io::Result<Option<Trail>> {
     let mut links_left = MAX_LINKS;
     match walk(path, &mut trail, &mut links_left) {
         Ok(()) => Ok(Some(trail)),
+        Err(error) if error.kind() == PermissionDenied && is_ours(&trail.target) => {
+            Err(io::Error::new(PermissionDenied, format!("the folder {} is closed", trail.target.display())))
+        }
         Err(error) if matches!(error.kind(), NotFound | NotADirectory | PermissionDenied) => Ok(None),
         Err(error) => Err(error),
     }
+}
+
+/// Whether this user owns a folder that it could not search.
+fn is_ours(closed: &Path) -> bool {
+    let user = rustix::process::geteuid().as_raw();
+    fs::metadata(closed).is_ok_and(|status| {
+        let owner_may_search = status.mode() & 0o100 != 0;
+        status.uid() == user && !(user == OVERFLOW_USER && owner_may_search)
+    })
 }
 
 fn walk(path: &Path, trail: &mut Trail, links_left: &mut usize) -> io::Result<()> {

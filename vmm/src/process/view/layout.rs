@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::hidden;
+use crate::hidden::{self, Trail};
 use crate::process::channel::Plan;
 use crate::process::error::{Context, Error};
 
@@ -27,7 +27,6 @@ impl Layout {
     }
 
     fn new(workdir: &Path, rootfs: Option<&Path>, hidden: &[impl AsRef<Path>]) -> Result<Self, Error> {
-        let follow = |path: &Path| hidden::follow(path).context(format_args!("examine {}", path.display()));
         let workdir = folder("workdir", workdir)?;
         let root = rootfs.map_or(Ok("/".into()), |rootfs| folder("rootfs", rootfs))?;
         check_workdir(&workdir, &root)?;
@@ -62,6 +61,16 @@ impl Layout {
             .filter_map(|step| step.strip_prefix(&workdir).ok().map(PathBuf::from))
             .collect();
         Ok(Self { root, workdir, masked, pinned })
+    }
+}
+
+fn follow(path: &Path) -> Result<Option<Trail>, Error> {
+    match hidden::follow(path) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Err(Error::host(
+            format!("cannot find what to hide at {}: {error}", path.display()),
+            "Open that folder to its owner with `chmod u+x`.",
+        )),
+        trail => trail.context(format_args!("examine {}", path.display())),
     }
 }
 
