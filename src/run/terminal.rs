@@ -7,6 +7,7 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
@@ -17,6 +18,9 @@ use rustix::termios::{
     tcgetwinsize, tcsetattr, tcsetwinsize,
 };
 use tokio::sync::oneshot;
+
+/// How long a background job leaves typed input to the foreground before it looks again.
+const BACKGROUND_PAUSE: Duration = Duration::from_millis(100);
 
 /// Dropping it restores the user's terminal.
 #[derive(Default)]
@@ -43,10 +47,7 @@ impl Terminal {
         let slave = ioctl_tiocgptpeer(&master, flags)?;
         terminal.is_input = isatty(stdin());
 
-        // A background job that reads its terminal, or changes its modes, is stopped.
-        let in_background = tcgetpgrp(stdin()).is_ok_and(|group| group != rustix::process::getpgrp());
-        let takes_input = terminal.is_input && !in_background;
-        if takes_input && isatty(stdout()) {
+        if terminal.is_input && isatty(stdout()) && !in_background() {
             let mut modes = tcgetattr(stdin())?;
             tcsetattr(&slave, OptionalActions::Now, &modes)?;
             terminal.saved = Some(modes.clone());
@@ -60,9 +61,9 @@ impl Terminal {
             tcsetattr(&slave, OptionalActions::Now, &modes)?;
         }
 
-        if takes_input {
+        if terminal.is_input {
             let (from, to) = (copy_of(stdin())?, copy_of(&master)?);
-            spawn("ringway-input", move || pass_input(from, to))?;
+            spawn("ringway-input", move || _ = pass_input(from, to))?;
         }
         let (from, to, (done, shown)) = (copy_of(&master)?, copy_of(users)?, oneshot::channel());
         spawn("ringway-output", move || {
@@ -115,15 +116,32 @@ fn streams(slave: Option<BorrowedFd<'_>>) -> io::Result<[OwnedFd; 3]> {
     Ok([input?, output?, errors?])
 }
 
-fn pass_input(mut from: File, mut to: File) {
+/// A background job that reads its terminal, or changes its modes, is stopped.
+fn in_background() -> bool {
+    tcgetpgrp(stdin()).is_ok_and(|group| group != rustix::process::getpgrp())
+}
+
+fn pass_input(mut from: File, mut to: File) -> io::Result<()> {
     let mut buffer = [0; 4096];
-    while let Ok(length) = when_ready(&mut from, PollFlags::IN, |from| from.read(&mut buffer)) {
-        if length == 0 {
-            // Ctrl-D on a terminal that is not raw.
-            let _ = tcgetattr(&to).map(|modes| to.write_all(&[modes.special_codes[SpecialCodeIndex::VEOF]]));
+    loop {
+        // Not in `read`, which would stop us as soon as the job is resumed in the background.
+        retry_on_intr(|| poll(&mut [PollFd::new(&from, PollFlags::IN)], None))?;
+        if in_background() {
+            std::thread::sleep(BACKGROUND_PAUSE);
+            continue;
         }
-        if length == 0 || to.write_all(&buffer[..length]).is_err() {
-            return;
+        let length = when_ready(&mut from, PollFlags::IN, |from| from.read(&mut buffer))?;
+        let typed = &buffer[..length];
+        to.write_all(typed)?;
+
+        // A terminal that edits lines swallows Ctrl-D, and shows it as a read that no newline ends.
+        let edits_lines = tcgetattr(&from).is_ok_and(|modes| modes.local_modes.contains(LocalModes::ICANON));
+        let has_gone = typed.is_empty() && !edits_lines;
+        if has_gone || (edits_lines && !typed.ends_with(b"\n")) {
+            to.write_all(&[tcgetattr(&to)?.special_codes[SpecialCodeIndex::VEOF]])?;
+        }
+        if has_gone {
+            return Ok(());
         }
     }
 }

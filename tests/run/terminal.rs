@@ -145,3 +145,31 @@ fn a_background_job_runs_and_leaves_the_keyboard_alone() {
     screen.wait_for("the shell read typed");
     assert_eq!(run.finish(), 143);
 }
+
+#[test]
+fn ctrl_d_ends_a_line_or_the_input_any_number_of_times() {
+    let mut screen = Screen::new();
+    let script = "echo ready >&2; cat; echo first >&2; cat; echo second >&2";
+    let mut run = screen.start(r#""$@" > typed"#, &["sh", "-c", script]);
+    screen.wait_for("ready");
+    screen.press("no newline\x04\x04");
+    screen.wait_for("first");
+    screen.press(", more\r\x04");
+    assert_eq!(run.finish(), 0);
+    assert_eq!(std::fs::read(run.folder.path().join("work/typed")).unwrap(), b"no newline, more\n");
+}
+
+#[test]
+fn a_job_moves_to_the_background_and_back() {
+    let mut screen = Screen::new();
+    let shell = r#"set -m; "$@" > /dev/null; bg; echo moved; read line; jobs > jobs; cat jobs; fg"#;
+    let mut run = screen.start(shell, &["sh", "-c", r#"echo ready >&2; read line; echo "got $line" >&2"#]);
+    screen.wait_for("ready");
+    screen.press("\x1a");
+    screen.wait_for("moved");
+    screen.press("for the shell\r");
+    screen.wait_for("Running");
+    screen.press("for the command\r");
+    screen.wait_for("got for the command");
+    assert_eq!(run.finish(), 0);
+}
