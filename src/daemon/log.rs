@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
+use rustix::buffer::spare_capacity;
 use serde::Serialize;
 use tokio::net::unix::pipe;
 use tokio::sync::{mpsc, oneshot};
@@ -66,8 +67,8 @@ async fn keep(mut ring: Ring, pipe: pipe::Receiver, mut requests: mpsc::Receiver
             request = requests.recv() => {
                 let Some(Request::Read { offset, answer }) = request else { return };
                 // The answer includes all that was written before the question, noticed yet or not.
-                ring.take(|chunk| Ok(rustix::io::read(&pipe, rustix::buffer::spare_capacity(chunk))?)).await;
-                let _ = answer.send(ring.read(offset).await);
+                open = ring.take(|chunk| Ok(rustix::io::read(&pipe, spare_capacity(chunk))?)).await;
+                let _ = answer.send(ring.read(offset, open).await);
             }
         }
     }
@@ -110,7 +111,8 @@ impl Ring {
         self.failing = written.is_err();
     }
 
-    async fn read(&self, offset: u64) -> io::Result<Excerpt> {
+    /// While `more_may_come`, the start of a character waits for its rest.
+    async fn read(&self, offset: u64, more_may_come: bool) -> io::Result<Excerpt> {
         let offset = offset.clamp(self.start, self.end);
         let (place, length) = (offset % LOG_BYTES, self.end - offset);
         let before_wrap = length.min(LOG_BYTES - place);
@@ -120,6 +122,16 @@ impl Ring {
             result?;
             bytes.extend(part);
         }
-        Ok(Excerpt { text: String::from_utf8_lossy(&bytes).into_owned(), offset, next_offset: self.end })
+        if more_may_come {
+            bytes.truncate(bytes.len() - unfinished_bytes(&bytes));
+        }
+        let next_offset = offset + bytes.len() as u64;
+        Ok(Excerpt { text: String::from_utf8_lossy(&bytes).into_owned(), offset, next_offset })
     }
+}
+
+/// The length of the incomplete UTF-8 character that `bytes` end in, if they do.
+fn unfinished_bytes(bytes: &[u8]) -> usize {
+    let tail = bytes.utf8_chunks().last().map_or(&[][..], |chunk| chunk.invalid());
+    if str::from_utf8(tail).is_err_and(|error| error.error_len().is_none()) { tail.len() } else { 0 }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Daemon, python};
+use crate::support::{Daemon, eventually, python};
 
 const KEPT_BYTES: usize = 1 << 20;
 
@@ -24,6 +24,20 @@ fn both_streams_are_kept_in_order_as_text() {
 }
 
 #[test]
+fn a_character_is_not_split_between_answers() {
+    let daemon = Daemon::start();
+    let script = r"printf 'a\342\202'; until [ -e go ]; do sleep 0.01; done; printf '\254\342'";
+    let sandbox = daemon.create(json!({ "command": ["sh", "-c", script] }));
+    let logs = |offset| daemon.api.get(&format!("{}/logs?offset={offset}", sandbox.path)).json(200);
+    eventually("it has written", || !sandbox.logs().is_empty());
+    assert_eq!(logs(0), json!({ "text": "a", "offset": 0, "next_offset": 1 }));
+
+    std::fs::write(sandbox.workdir().join("go"), "").unwrap();
+    eventually("the output ends", || logs(1)["next_offset"] == 5);
+    assert_eq!(logs(1)["text"], "€\u{fffd}");
+}
+
+#[test]
 fn only_the_newest_output_is_kept() {
     let daemon = Daemon::start();
     let sandbox = daemon.create(json!({ "command": python("print(*range(400_000))") }));
@@ -41,7 +55,7 @@ fn only_the_newest_output_is_kept() {
 fn a_sandbox_that_never_stops_writing_can_be_read_and_deleted() {
     let daemon = Daemon::start();
     let sandbox = daemon.create(json!({ "command": ["yes"] }));
-    crate::support::eventually("the log is full", || sandbox.logs().len() == KEPT_BYTES);
+    eventually("the log is full", || sandbox.logs().len() == KEPT_BYTES);
     sandbox.delete();
     crate::assert_empty(&daemon);
 }
