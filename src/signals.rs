@@ -11,9 +11,11 @@ pub struct Signals(Vec<(i32, Signal)>);
 
 impl Signals {
     /// From now on these signals wait for [`Signals::next`], and no longer end the process.
+    /// Under `nohup`, SIGHUP stays ignored.
     pub fn catch(numbers: impl IntoIterator<Item = i32>) -> Result<Self> {
         let catch = |number| Ok((number, signal(SignalKind::from_raw(number)).context("catch signals")?));
-        numbers.into_iter().map(catch).collect::<Result<_>>().map(Self)
+        let wanted = |&number: &i32| number != libc::SIGHUP || !is_ignored(number);
+        numbers.into_iter().filter(wanted).map(catch).collect::<Result<_>>().map(Self)
     }
 
     pub async fn next(&mut self) -> i32 {
@@ -27,8 +29,8 @@ impl Signals {
     }
 }
 
-/// Whether whoever started this process, `nohup` for one, asked it to ignore the signal.
-pub fn is_ignored(number: i32) -> bool {
+/// Whether whoever started this process asked it to ignore the signal.
+fn is_ignored(number: i32) -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let mask =
         status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());

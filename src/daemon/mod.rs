@@ -48,7 +48,7 @@ fn serve(settings: Settings) -> Result<()> {
     // A mock carries no traffic, but the control plane needs io_uring too, and the proxy explains its absence.
     let (proxy, runtime) = planes::start(if settings.mock { 1.try_into().ok() } else { settings.cores })?;
     runtime.block_on(async {
-        let mut signals = Signals::catch([libc::SIGINT, libc::SIGTERM])?;
+        let mut signals = Signals::catch([libc::SIGHUP, libc::SIGINT, libc::SIGTERM])?;
         let state_dir = StateDir::claim(&settings.state_dir)?;
         let access = match &settings.api_key_file {
             Some(path) => Access::KeyHolders(read_key(path)?),
@@ -65,9 +65,11 @@ fn serve(settings: Settings) -> Result<()> {
             never = listener.serve(api::router(Arc::clone(&registry), access)) => match never {},
             _ = signals.next() => tracing::info!("stopping"),
         }
+        // A terminal that closes sends SIGHUP twice: once through its shell, and once itself.
+        let second_signal = async { while signals.next().await == libc::SIGHUP {} };
         tokio::select! {
             () = registry.close() => Ok(()),
-            _ = signals.next() => Err(Code::Internal.because(
+            () = second_signal => Err(Code::Internal.because(
                 "a second signal cut the shutdown short",
                 "The sandboxes end with the daemon, and its next start clears the state dir.",
             )),

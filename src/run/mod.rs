@@ -20,7 +20,7 @@ use crate::cli::RunFlags;
 use crate::error::{Code, Context, Error, Result};
 use crate::limits::CONNECT_TIMEOUT;
 use crate::sandbox::{Id, Instance, Launch, SOCKET_NAME};
-use crate::signals::{self, Signals};
+use crate::signals::Signals;
 use crate::{console, planes, settings};
 
 /// Ringway itself failed. `env`, `timeout` and `docker run` use the same status.
@@ -56,9 +56,7 @@ async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json }: RunFlags) -> Resu
     let hidden = settings::hidden_by_environment()?;
     // Before the command starts, so that a taken port stops it from running at all.
     let listeners = ports::bind(&flags.ports)?;
-    let caught = STOPPING.into_iter().chain(PASSING);
-    let mut signals =
-        Signals::catch(caught.filter(|&number| number != SIGHUP || !signals::is_ignored(number)))?;
+    let mut signals = Signals::catch(STOPPING.into_iter().chain(PASSING))?;
 
     let folder =
         tempfile::Builder::new().prefix("ringway-").permissions(Permissions::from_mode(0o700)).tempdir();

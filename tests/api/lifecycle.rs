@@ -1,6 +1,7 @@
 //! The daemon over time: repetition, rest and shutdown.
 
 use std::fs;
+use std::process::Command;
 use std::time::Duration;
 
 use rustix::process::Signal;
@@ -54,9 +55,17 @@ fn an_idle_daemon_never_wakes() {
     assert_echoes(&client, b"still there");
 }
 
+/// The daemon would inherit that, and rightly ignore a hangup.
+fn is_under_nohup() -> bool {
+    Command::new("sh").args(["-c", "kill -HUP $$"]).status().unwrap().success()
+}
+
 #[test]
 fn a_signal_stops_the_daemon_and_its_sandboxes() {
-    for signal in [Signal::TERM, Signal::INT] {
+    for signal in [Signal::TERM, Signal::INT, Signal::HUP] {
+        if signal == Signal::HUP && is_under_nohup() {
+            continue;
+        }
         let mut daemon = Daemon::start();
         let client = dial(daemon.echo_server().forward(ECHO_PORT));
         assert_echoes(&client, b"ping");
