@@ -88,13 +88,16 @@ impl Error {
 
     /// An `action`, worded to follow "cannot", failed on the host.
     pub fn io(action: impl Display, error: io::Error) -> Self {
-        let (code, remediation) = match Errno::from_io_error(&error) {
-            Some(Errno::MFILE | Errno::NFILE) => (
+        use io::ErrorKind::*;
+        // By kind where there is one: an error that has been given its path has lost its number.
+        let (code, remediation) = match error.kind() {
+            _ if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) => (
                 Code::NotReady,
                 "Close some connections, or raise the hard limit on open files (`ulimit -Hn`).",
             ),
-            Some(Errno::NOSPC | Errno::DQUOT) => (Code::Internal, "Free some disk space."),
-            Some(Errno::ACCESS | Errno::PERM | Errno::ROFS | Errno::NOENT | Errno::NOTDIR | Errno::ISDIR) => {
+            StorageFull | QuotaExceeded => (Code::Internal, "Free some disk space."),
+            PermissionDenied | ReadOnlyFilesystem | NotFound | AlreadyExists | NotADirectory
+            | IsADirectory | InvalidFilename => {
                 (Code::Internal, "Check the path, and that this user has the right to it.")
             }
             _ => (Code::Internal, "Try again. If it recurs, look for the reason in the kernel's log."),

@@ -18,7 +18,7 @@ pub(super) fn create(id: &Id) -> Result<PathBuf> {
     let prefix = format!("ringway-{id}-");
     let folder =
         tempfile::Builder::new().prefix(&prefix).permissions(Permissions::from_mode(0o700)).tempdir();
-    Ok(folder.context("make a temporary workdir")?.keep())
+    Ok(folder.context("make a workdir in $TMPDIR")?.keep())
 }
 
 pub(super) async fn remove(path: PathBuf) {

@@ -60,7 +60,7 @@ async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json }: RunFlags) -> Resu
 
     let folder =
         tempfile::Builder::new().prefix("ringway-").permissions(Permissions::from_mode(0o700)).tempdir();
-    let folder = folder.context("make a temporary folder")?;
+    let folder = folder.context("make a folder in $TMPDIR")?;
     let (mut terminal, stdio) = Terminal::open().context("set up the command's standard streams")?;
     let launch = Launch {
         command: flags.command,

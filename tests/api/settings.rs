@@ -91,3 +91,10 @@ fn an_open_state_dir_is_closed_only_if_it_is_empty() {
     assert!(refusal(|command| _ = command.args(["--state-dir", path])).contains("chmod 700"));
     assert_eq!(mode(), 0o755);
 }
+
+#[test]
+fn a_file_is_no_state_dir() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let message = refusal(|command| _ = command.arg("--state-dir").arg(file.path()));
+    assert!(message.contains("as the state dir") && message.contains("Check the path"), "{message}");
+}

@@ -88,6 +88,13 @@ fn failures_have_their_own_statuses() {
     }
 }
 
+#[test]
+fn a_missing_temporary_folder_is_explained() {
+    let mut run = Run::with_command(ringway(), |run| _ = run.env("TMPDIR", "/no/such").arg("true"));
+    assert_eq!(run.finish(), 125);
+    assert!(run.errors().contains("$TMPDIR") && run.errors().contains("Check the path"));
+}
+
 const REPORT_SIGNALS: &str = "
 import signal
 numbers = signal.valid_signals()
