@@ -4,7 +4,7 @@
 pub struct Counters {
     /// Connections open now.
     pub open: u64,
-    /// Open connections whose socket has not yet been given the stream's last byte and FIN.
+    /// Open connections whose peer has not yet been sent the stream's last byte and FIN.
     pub undelivered: u64,
     pub opened_total: u64,
     /// Connections that found no agent, no free stream, or nothing listening.

@@ -1,9 +1,13 @@
 //! Every cell of the FIN/RST table, from each side, with data in flight.
 
 use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
-use std::net::Shutdown;
+use std::io::Write;
+use std::net::{Shutdown, TcpStream};
+use std::time::Duration;
 
-use crate::rig::both_ways;
+use ringway_relay::limits::RESET_GRACE;
+
+use crate::rig::{both_ways, find_socket};
 use crate::traffic::*;
 
 /// Small enough to reach the far socket although nobody reads.
@@ -131,6 +135,43 @@ fn a_reset_follows_its_senders_fin() {
         reset(first);
         await_reset(&second);
         assert_eq!(receive_to_end(&second), (FEW, Ok(())));
+    });
+}
+
+#[test]
+fn a_reset_behind_a_finished_transfer_waits_for_a_reader_that_pauses() {
+    both_ways(|first, second| {
+        // Chunk by chunk, until some bytes wait at the first hop and none in the sender.
+        let hop = find_socket(first.peer_addr().unwrap(), first.local_addr().unwrap()).unwrap();
+        let (mut sent, mut first) = (0, first);
+        while !stays_unread(&hop) {
+            first.write_all(pattern(sent, FEW)).unwrap();
+            sent += FEW;
+        }
+        drop(hop);
+        first.shutdown(Shutdown::Write).unwrap();
+        reset(first);
+        // The pause is the case itself.
+        std::thread::sleep(3 * RESET_GRACE);
+        assert_eq!(receive_to_end(&second), (sent, Ok(())));
+    });
+}
+
+fn stays_unread(socket: &TcpStream) -> bool {
+    (0..1000).all(|_| {
+        std::thread::sleep(Duration::from_micros(100));
+        rustix::io::ioctl_fionread(socket).unwrap() > 0
+    })
+}
+
+#[test]
+fn a_reset_behind_a_finished_transfer_still_frees_a_stuck_writer() {
+    both_ways(|first, second| {
+        send(&first, 1 << 20);
+        first.shutdown(Shutdown::Write).unwrap();
+        fill(&second);
+        drop(first);
+        assert!(matches!(write_until_refused(&second), BrokenPipe | ConnectionReset));
     });
 }
 

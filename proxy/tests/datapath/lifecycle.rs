@@ -123,12 +123,12 @@ fn a_closed_forward_frees_its_port_and_keeps_its_connections() {
 fn removal_resets_open_connections_but_not_those_that_were_finished() {
     let rig = Rig::new();
     let ((open, _its_app), (finished, its_app)) = (rig.pair(), rig.pair());
-    send(&its_app, 200_000);
+    send(&its_app, 20_000);
     drop(its_app);
     eventually("the proxy has sent the FIN", || rig.counters().undelivered == 1);
 
     block_on(rig.guest.remove());
     assert_eq!(receive_to_end(&open), (0, Err(ConnectionReset)));
-    assert_eq!(receive_to_end(&finished), (200_000, Ok(())));
+    assert_eq!(receive_to_end(&finished), (20_000, Ok(())));
     assert!(matches!(block_on(rig.guest.counters()), Err(Error::Removed)));
 }

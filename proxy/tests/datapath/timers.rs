@@ -22,6 +22,27 @@ fn both_hops_have_no_delay_and_no_kernel_timeout() {
     }
 }
 
+/// The kernel would give a closed socket only a few minutes to be rid of its bytes.
+#[test]
+fn a_finished_connection_stays_open_until_its_reader_has_had_everything() {
+    let rig = Rig::new();
+    let (client, app) = rig.pair();
+    client.shutdown(Shutdown::Write).unwrap();
+    assert_eq!(receive_to_end(&app), (0, Ok(())));
+    send(&app, 500_000);
+    drop(app);
+    eventually("the proxy has passed every byte to its socket", || {
+        let counters = rig.counters();
+        counters.direct_bytes + counters.spilled_bytes - counters.buffered_bytes == 500_000
+    });
+    let (other_client, other_app) = rig.pair();
+    converse(&other_client, &other_app);
+    assert_eq!((rig.counters().open, rig.counters().undelivered), (2, 2));
+
+    assert_eq!(receive_to_end(&client), (500_000, Ok(())));
+    rig.wait_until_open(1);
+}
+
 /// Threads inherit their maker's niceness, which tells this test's from those of the others.
 fn own_data_plane_threads(niceness: i32) -> HashSet<std::path::PathBuf> {
     let threads = std::fs::read_dir("/proc/self/task").unwrap().flatten().map(|entry| entry.path());
@@ -44,6 +65,12 @@ fn with_quiet_connections_both_threads_sleep_with_no_timer() {
     converse(&client, &app);
     half_closed.shutdown(Shutdown::Write).unwrap();
     fill(&stalled);
+    // Stalled readers that have sent their FIN, at each hop.
+    let (up, down) = (rig.pair(), rig.pair());
+    for (reader, writer) in [(&up.1, &up.0), (&down.0, &down.1)] {
+        reader.shutdown(Shutdown::Write).unwrap();
+        fill(writer);
+    }
 
     let threads = own_data_plane_threads(niceness);
     assert_eq!(threads.len(), 2, "run the tests at a niceness below 19");

@@ -75,9 +75,13 @@ impl Reactor {
         self.queue(opcode::PollAdd::new(Fd(descriptor.as_raw_fd()), events).multi(true).build(), token);
     }
 
-    /// Reports once, when `socket` has room.
-    pub(crate) fn await_room(&mut self, socket: BorrowedFd<'_>, token: Token) {
-        self.queue(opcode::PollAdd::new(Fd(socket.as_raw_fd()), libc::POLLOUT as u32).build(), token);
+    /// Reports when `socket` has room. The kernel adds `POLLRDHUP` to every poll, so it also reports the peer's FIN,
+    /// and a one-shot poll of a half-closed socket would never wait.
+    pub(crate) fn watch_for_room(&mut self, socket: BorrowedFd<'_>, token: Token) {
+        self.queue(
+            opcode::PollAdd::new(Fd(socket.as_raw_fd()), libc::POLLOUT as u32).multi(true).build(),
+            token,
+        );
     }
 
     /// Ends a poll. Until then it holds its file open, so that closing a socket would send no FIN.
@@ -91,7 +95,7 @@ impl Reactor {
         self.queue_quietly(opcode::Close::new(Fd(descriptor.into_raw_fd())).build());
     }
 
-    /// Signals a non-blocking eventfd. If the peer has made it a blocking one, the signal is dropped.
+    /// Signals an eventfd, which must be non-blocking.
     pub fn signal(&mut self, eventfd: BorrowedFd<'_>) {
         let write = opcode::Write::new(Fd(eventfd.as_raw_fd()), (&raw const ONE).cast(), 8);
         self.queue_quietly(write.rw_flags(libc::RWF_NOWAIT).build());

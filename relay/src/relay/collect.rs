@@ -37,7 +37,7 @@ impl<L: Link> Relay<L> {
             let tunnel = &mut self.tunnels.0[index];
             // A stream's HEADERS must go before its DATA, and no frame may go into the middle of another.
             tunnel.send_output(&mut self.link, &mut self.scratch);
-            if tunnel.has_room && !tunnel.ready.is_empty() {
+            if tunnel.has_room && tunnel.connection.output().is_empty() && !tunnel.ready.is_empty() {
                 self.claim_buffers(index);
                 reactor.transfer(Direction::Receive, &mut self.receives.batch);
                 self.commit_frames(index);

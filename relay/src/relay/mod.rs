@@ -18,6 +18,7 @@ use ringway_tunnel::Budget;
 use ringway_tunnel::control::Message;
 use ringway_vsock::{Link, Span};
 use rustix::event::PollFlags;
+use rustix::io::Errno;
 
 use crate::counters::Counters;
 use crate::reactor::{Completion, Kind, Reactor, Token};
@@ -116,7 +117,13 @@ impl<L: Link> Relay<L> {
         let key = Key { index: completion.token.index, generation: completion.token.generation };
         let Some(splice) = self.splices.touch(key) else { return };
         match (completion.token.kind, completion.events) {
-            (Kind::Writable, Ok(_)) => (splice.awaits_room, splice.has_room) = (false, true),
+            (Kind::Writable, Err(Errno::CANCELED)) => {}
+            (Kind::Writable, Ok(events)) => {
+                splice.has_room = events.intersects(PollFlags::OUT | PollFlags::ERR | PollFlags::HUP);
+                if (splice.has_room || !completion.continues) && std::mem::take(&mut splice.awaits_room) {
+                    reactor.cancel(completion.token);
+                }
+            }
             (_, Ok(events)) => {
                 splice.is_readable = true;
                 splice.has_hung_up |= events.intersects(PollFlags::RDHUP | PollFlags::HUP);
@@ -162,14 +169,14 @@ impl<L: Link> Relay<L> {
         let splices = || self.splices.iter().map(|(_, splice)| splice);
         Counters {
             open: self.splices.len() as u64,
-            undelivered: splices().filter(|splice| !splice.closing.fin_sent).count() as u64,
+            undelivered: splices().filter(|splice| !splice.is_delivered()).count() as u64,
             buffered_bytes: splices().map(|splice| splice.spill.len() as u64).sum(),
             ..self.counters
         }
     }
 
-    /// Closes every tunnel and socket now. A socket that has been given its FIN still gets what the kernel holds
-    /// for it; the others are reset.
+    /// Closes every tunnel and socket now. A socket that has been given its FIN is left to the kernel, which
+    /// goes on sending for some minutes; the others are reset.
     pub fn shut_down(&mut self, reactor: &mut Reactor) {
         self.end_session(None);
         let splices: Vec<_> =

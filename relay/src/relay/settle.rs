@@ -153,6 +153,8 @@ impl<L: Link> Relay<L> {
             let queues = || Queues {
                 has_unsent: socket::unsent_bytes(socket) > 0,
                 has_unread: socket::unread_bytes(socket) > 0,
+                is_window_shut: (self.tunnels.connection(splice.channel))
+                    .is_some_and(|connection| connection.receive_window(splice.stream) == Some(0)),
             };
             match splice.closing.next(splice.holds_bytes(), queues) {
                 Step::Wait => {
@@ -195,6 +197,6 @@ impl<L: Link> Relay<L> {
 
 fn await_room(reactor: &mut Reactor, owner: u16, key: Key, splice: &mut Splice) {
     if !std::mem::replace(&mut splice.awaits_room, true) {
-        reactor.await_room(splice.socket.as_fd(), token(Kind::Writable, owner, key));
+        reactor.watch_for_room(splice.socket.as_fd(), token(Kind::Writable, owner, key));
     }
 }

@@ -44,9 +44,9 @@ impl Tunnel {
             || (self.has_room && !(self.ready.is_empty() && self.connection.output().is_empty()))
     }
 
-    /// Copies the frames that the connection has made into the link. `spans` is scratch space.
+    /// Copies the frames that the connection has made into the link, as far as one claim goes. `spans` is scratch space.
     pub(super) fn send_output(&mut self, link: &mut impl Link, spans: &mut Vec<Span>) {
-        while self.has_room && !self.connection.output().is_empty() {
+        if self.has_room && !self.connection.output().is_empty() {
             let output = self.connection.output();
             spans.clear();
             let bytes =

@@ -9,8 +9,8 @@
 //! | FIN and then RST, from either side | both, in that order | is dropped |
 //!
 //! A reset cannot wait for ever behind bytes that nobody reads: it *lingers* until they have stopped moving for
-//! [`RESET_GRACE`](crate::limits::RESET_GRACE). The exception is a stream that had ended cleanly, whose reader is
-//! only slow. It gets every byte, however long that takes, unless it is itself stuck writing.
+//! [`RESET_GRACE`](crate::limits::RESET_GRACE). The exception is a direction that had ended cleanly, whose reader is
+//! only slow. That gets every byte, however long that takes, unless it is itself stuck writing.
 
 use rustix::io::Errno;
 
@@ -35,10 +35,13 @@ pub(crate) struct Closing {
     pub(crate) out_of_grace: bool,
 }
 
-/// The socket's queues in the kernel.
+/// Facts that cost something to look up.
 pub(crate) struct Queues {
+    /// The socket's queues in the kernel.
     pub(crate) has_unsent: bool,
     pub(crate) has_unread: bool,
+    /// The stream's peer has used up its window.
+    pub(crate) is_window_shut: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +50,7 @@ pub(crate) enum Step {
     /// Wait, but count the time.
     Linger,
     SendFin,
-    /// Close the socket. The kernel sends what it still holds, and FIN.
+    /// Close the socket, which sends FIN if that has not gone.
     Close,
     /// Reset both the socket and the stream.
     Reset,
@@ -67,30 +70,36 @@ impl Closing {
     }
 
     /// What to do now. `holds_bytes` says that we have something which the socket has yet to take.
-    pub(crate) fn next(&self, holds_bytes: bool, queues: impl FnOnce() -> Queues) -> Step {
+    pub(crate) fn next(&self, holds_bytes: bool, mut queues: impl FnMut() -> Queues) -> Step {
+        // A reset that waits behind a finished direction is only timed if its reader may be stuck writing.
+        let wait_or_linger = |is_whole: bool, may_be_stuck: bool| match is_whole && !may_be_stuck {
+            true => Step::Wait,
+            false if self.out_of_grace => Step::Reset,
+            false => Step::Linger,
+        };
         if self.socket_failed() {
-            let is_over = self.socket_drained || self.stream_failed || self.out_of_grace;
-            return if is_over { Step::Reset } else { Step::Linger };
+            return match self.socket_drained || self.stream_failed {
+                true => Step::Reset,
+                false => wait_or_linger(self.health == SocketHealth::ResetAfterFin, queues().is_window_shut),
+            };
         }
         if self.stream_ended && !holds_bytes {
-            if self.socket_drained {
+            // The kernel gives up on a closed socket whose peer pauses for a few minutes, so ours stays open until
+            // all is sent. The last ACK wakes us.
+            if self.socket_drained && !queues().has_unsent {
                 return Step::Close;
             } else if !self.fin_sent {
                 return Step::SendFin;
+            } else if self.socket_drained {
+                return Step::Wait;
             }
         }
         if !self.stream_failed {
             return Step::Wait;
         }
-        let queues = queues();
-        if !holds_bytes && !queues.has_unsent {
-            Step::Reset
-        } else if self.stream_ended && !queues.has_unread {
-            if holds_bytes { Step::Wait } else { Step::Close }
-        } else if self.out_of_grace {
-            Step::Reset
-        } else {
-            Step::Linger
+        match queues() {
+            Queues { has_unsent: false, .. } if !holds_bytes => Step::Reset,
+            Queues { has_unread, .. } => wait_or_linger(self.stream_ended, has_unread),
         }
     }
 }
@@ -102,14 +111,22 @@ mod tests {
     fn step(facts: &str) -> Step {
         let has = |fact| facts.split(' ').any(|word| word == fact);
         let closing = Closing {
-            health: if has("socket-reset") { SocketHealth::Reset } else { SocketHealth::Sound },
+            health: match (has("socket-reset"), has("after-fin")) {
+                (false, _) => SocketHealth::Sound,
+                (true, false) => SocketHealth::Reset,
+                (true, true) => SocketHealth::ResetAfterFin,
+            },
             socket_drained: has("drained"),
             fin_sent: has("fin-sent"),
             stream_ended: has("ended"),
             stream_failed: has("stream-reset"),
             out_of_grace: has("late"),
         };
-        closing.next(has("held"), || Queues { has_unsent: has("unsent"), has_unread: has("unread") })
+        closing.next(has("held"), || Queues {
+            has_unsent: has("unsent"),
+            has_unread: has("unread"),
+            is_window_shut: has("shut"),
+        })
     }
 
     #[test]
@@ -121,12 +138,18 @@ mod tests {
             ("ended", Step::SendFin),
             ("ended fin-sent", Step::Wait),
             ("ended drained held", Step::Wait),
-            ("ended drained unsent", Step::Close),
+            ("ended drained", Step::Close),
+            ("ended drained unsent", Step::SendFin),
+            ("ended fin-sent drained unsent", Step::Wait),
             ("ended fin-sent drained", Step::Close),
             ("socket-reset", Step::Linger),
             ("socket-reset drained", Step::Reset),
             ("socket-reset late", Step::Reset),
             ("socket-reset stream-reset", Step::Reset),
+            ("socket-reset after-fin late", Step::Wait),
+            ("socket-reset after-fin shut", Step::Linger),
+            ("socket-reset after-fin shut late", Step::Reset),
+            ("socket-reset after-fin drained", Step::Reset),
             ("stream-reset", Step::Reset),
             ("stream-reset drained", Step::Reset),
             ("stream-reset held", Step::Linger),
@@ -135,7 +158,7 @@ mod tests {
             ("ended stream-reset", Step::SendFin),
             ("ended fin-sent stream-reset", Step::Reset),
             ("ended stream-reset held late", Step::Wait),
-            ("ended fin-sent stream-reset unsent", Step::Close),
+            ("ended fin-sent stream-reset unsent", Step::Wait),
             ("ended stream-reset held unread", Step::Linger),
             ("ended stream-reset held unread late", Step::Reset),
         ] {

@@ -4,7 +4,7 @@ pub(crate) mod close;
 pub(crate) mod dial;
 mod spill;
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 
 use ringway_tunnel::{StreamId, Window};
 use ringway_vsock::Channel;
@@ -57,6 +57,10 @@ impl Splice {
     /// Whether the stream's next bytes must wait behind something.
     pub(crate) fn holds_bytes(&self) -> bool {
         !self.spill.is_empty() || self.dial.is_some()
+    }
+
+    pub(crate) fn is_delivered(&self) -> bool {
+        self.closing.fin_sent && crate::socket::unsent_bytes(self.socket.as_fd()) == 0
     }
 
     /// Notes a receive of `bytes`. Buffers are claimed before a receive, so small talk should claim just one.
