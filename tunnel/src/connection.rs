@@ -25,7 +25,7 @@ pub struct Connection<T> {
     pub(crate) send_starved: bool,
     /// The last stream that our `GOAWAY` promised to serve.
     pub(crate) sent_go_away: Option<u32>,
-    pub(crate) received_go_away: bool,
+    pub(crate) received_go_aways: u8,
     pub(crate) codec: Codec,
     pub(crate) reader: Reader,
     pub(crate) output: Vec<u8>,
@@ -56,7 +56,7 @@ impl<T: Copy> Connection<T> {
             send_window: BASE_WINDOW_BYTES as i64,
             send_starved: false,
             sent_go_away: None,
-            received_go_away: false,
+            received_go_aways: 0,
             codec: Codec::new(),
             reader: Reader::new(is_client),
             output,
@@ -213,13 +213,13 @@ impl<T: Copy> Connection<T> {
     }
 
     pub fn is_going_away(&self) -> bool {
-        self.sent_go_away.is_some() || self.received_go_away
+        self.sent_go_away.is_some() || self.received_go_aways > 0
     }
 
     /// Whether a client should dial a fresh connection: this one has opened `streams`, or the server is leaving.
     /// It keeps opening streams until told to [`go_away`](Self::go_away), so none fails in between.
     pub fn wants_successor(&self, streams: u32) -> bool {
-        self.received_go_away || self.last_stream.div_ceil(2) >= streams
+        self.received_go_aways > 0 || self.last_stream.div_ceil(2) >= streams
     }
 
     /// Whether we have gone away, and nothing is left to carry or to say.

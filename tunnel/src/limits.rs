@@ -15,6 +15,9 @@ pub const BUSY_OUTPUT_BYTES: usize = 1 << 20;
 /// With this much output unsent, the peer is asking for answers that it does not read.
 pub const MAX_OUTPUT_BYTES: usize = 4 << 20;
 
+/// Each `GOAWAY` may cost a look at every stream, and a graceful end needs only two.
+pub const MAX_GO_AWAYS: u8 = 8;
+
 /// A client asks for a fresh connection after this many streams, long before the ids (2^30) run out.
 pub const STREAMS_PER_CONNECTION: u32 = 1 << 29;
 

@@ -5,8 +5,10 @@
 use std::io;
 
 use ringway_vsock::Span;
-use rustix::fs::{SealFlags, fcntl_get_seals};
+use rustix::fs::{FsWord, SealFlags, fcntl_get_seals, fstatfs};
 use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
+
+const TMPFS_MAGIC: FsWord = 0x0102_1994;
 
 /// Touching a mapping beyond its file's end would kill the process with `SIGBUS`.
 pub(crate) fn check(memory: &GuestMemoryMmap, require_seal: bool) -> io::Result<()> {
@@ -15,6 +17,10 @@ pub(crate) fn check(memory: &GuestMemoryMmap, require_seal: bool) -> io::Result<
         if require_seal && !fcntl_get_seals(place.file()).is_ok_and(|seals| seals.contains(SealFlags::SHRINK))
         {
             return Err(io::Error::other("a memory region is not sealed against shrinking"));
+        }
+        // A huge page may be missing when it is first touched.
+        if require_seal && fstatfs(place.file())?.f_type != TMPFS_MAGIC {
+            return Err(io::Error::other("a memory region is not made of ordinary pages"));
         }
         let file = place.file().metadata()?;
         // A device, such as DAX memory, has no length to compare.

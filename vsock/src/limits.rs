@@ -15,5 +15,8 @@ pub const MAX_PAYLOAD_BYTES: usize = 64 << 10;
 /// Spans in one packet or one claim: the most that a vectored system call takes.
 pub const MAX_SPANS: usize = 1024;
 
+/// Empty buffers claimed between two commits, so that a queue of tiny ones cannot hold a core.
+pub const MAX_LOAN_BUFFERS: usize = 1024;
+
 /// Packets taken between two releases, so that a flood cannot hold a core.
 pub const MAX_BATCH_PACKETS: usize = 256;

@@ -5,7 +5,7 @@ use crate::connection::Connection;
 use crate::error::{Code, ConnectionError};
 use crate::frame::{self, Header, MAX_U31, flag, kind, word};
 use crate::head::Head;
-use crate::limits::{MAX_BLOCK_BYTES, MAX_STREAMS};
+use crate::limits::{MAX_BLOCK_BYTES, MAX_GO_AWAYS, MAX_STREAMS};
 use crate::stream::{Stream, StreamId};
 
 type Outcome<T> = Result<Option<Event<T>>, ConnectionError>;
@@ -33,6 +33,9 @@ impl<T: Copy> Connection<T> {
             kind::PING => {
                 frame::write(&mut self.output, kind::PING, flag::ACK, 0, body);
                 Ok(None)
+            }
+            kind::GOAWAY if self.received_go_aways == MAX_GO_AWAYS => {
+                Err(ConnectionError::new(Code::ENHANCE_YOUR_CALM, "too many GOAWAY frames"))
             }
             kind::GOAWAY => Ok(Some(self.on_go_away(word(body, 0) & MAX_U31, Code(word(body, 4))))),
             kind::WINDOW_UPDATE => self.on_window_update(header.stream, (word(body, 0) & MAX_U31).into()),
@@ -176,7 +179,7 @@ impl<T: Copy> Connection<T> {
     }
 
     fn on_go_away(&mut self, last_served: u32, code: Code) -> Event<T> {
-        self.received_go_away = true;
+        self.received_go_aways += 1;
         // §6.8: the id is of streams that we opened, and only ever falls.
         if self.is_client && last_served < self.reader.last_served {
             self.reader.last_served = last_served;

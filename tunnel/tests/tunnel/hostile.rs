@@ -5,7 +5,7 @@ use ringway_tunnel::frame::flag::{ACK, END_HEADERS, END_STREAM, PADDED};
 use ringway_tunnel::frame::kind::*;
 use ringway_tunnel::frame::{self, HEADER_BYTES, Header, MAX_U31, PREFACE, flag};
 use ringway_tunnel::limits::{
-    BASE_WINDOW_BYTES, MAX_BLOCK_BYTES, MAX_FRAME_BYTES, MAX_OUTPUT_BYTES, MAX_STREAMS,
+    BASE_WINDOW_BYTES, MAX_BLOCK_BYTES, MAX_FRAME_BYTES, MAX_GO_AWAYS, MAX_OUTPUT_BYTES, MAX_STREAMS,
 };
 use ringway_tunnel::{Code, Connection, ConnectionError};
 
@@ -190,6 +190,14 @@ fn odd_but_legal_frames_are_taken() {
     server.feed(&frame(HEADERS, PADDED | flag::PRIORITY | END_STREAM, 9, &first)).unwrap();
     server.feed(&frame(CONTINUATION, END_HEADERS, 9, &REQUEST[4..])).unwrap();
     assert_eq!((&*server.flows[2].authority, server.flows[2].ended), ("localhost:200", true));
+}
+
+#[test]
+fn go_aways_are_bounded() {
+    for (count, code) in [(MAX_GO_AWAYS, None), (MAX_GO_AWAYS + 1, Some(Code::ENHANCE_YOUR_CALM))] {
+        let frames = frame(GOAWAY, 0, 0, &[0; 8]).repeat(count.into());
+        attack(&frames, |_, outcome| assert_eq!(outcome.err().map(|error| error.code), code));
+    }
 }
 
 #[test]

@@ -1,6 +1,9 @@
 //! A malformed queue stops its device with a named fault, and a reset mends it. Unsafe memory is refused.
 
+use std::os::fd::AsRawFd;
+
 use ringway_vsock::Link;
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, ftruncate, memfd_create};
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
 use vhost_vsock_backend::Fault;
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend};
@@ -85,6 +88,17 @@ fn memory_that_could_vanish_is_refused_and_the_next_frontend_is_served() {
     let region = VhostUserMemoryRegionInfo::from_guest_region(machine.memory.iter().next().unwrap()).unwrap();
     let too_long = VhostUserMemoryRegionInfo { memory_size: 2 * REGION_BYTES, ..region };
     assert!(machine.request(|frontend| frontend.set_mem_table(&[too_long])).is_err());
+
+    // Where the kernel has huge pages at all.
+    let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING | MemfdFlags::HUGETLB;
+    if let Ok(huge) = memfd_create("guest", flags) {
+        ftruncate(&huge, 2 << 20).unwrap();
+        fcntl_add_seals(&huge, SealFlags::SHRINK).unwrap();
+        machine.plug_in();
+        let huge =
+            VhostUserMemoryRegionInfo { memory_size: 2 << 20, mmap_handle: huge.as_raw_fd(), ..region };
+        assert!(machine.request(|frontend| frontend.set_mem_table(&[huge])).is_err());
+    }
 
     machine.plug_in();
     let channel = machine.boot();

@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use super::Endpoint;
-use crate::limits::{MAX_PAYLOAD_BYTES, MAX_SPANS};
+use crate::limits::{MAX_LOAN_BUFFERS, MAX_PAYLOAD_BYTES, MAX_SPANS};
 use crate::link::{Arrival, Need};
 use crate::packet::{HEADER_BYTES, op};
 use crate::rings::Rings;
@@ -55,7 +55,7 @@ impl<R: Rings> Endpoint<R> {
         let mut total = 0;
         while total < need.enough.min(most) && spans.len() - first_span < MAX_SPANS {
             self.scratch.clear();
-            if !self.rings.pop_empty(&mut self.scratch) {
+            if loan.buffers.len() == MAX_LOAN_BUFFERS || !self.rings.pop_empty(&mut self.scratch) {
                 self.wants_empty |= total < need.least;
                 break;
             }

@@ -1,7 +1,7 @@
 //! A guest that breaks the rules loses at most the connection that it named, and costs bounded memory.
 
 use proptest::prelude::*;
-use ringway_vsock::limits::{BUF_ALLOC, MAX_CONNECTIONS, MAX_PENDING_RESETS, MAX_SPANS};
+use ringway_vsock::limits::{BUF_ALLOC, MAX_CONNECTIONS, MAX_LOAN_BUFFERS, MAX_PENDING_RESETS, MAX_SPANS};
 use ringway_vsock::packet::{Address, HEADER_BYTES, Header, op, shutdown};
 use ringway_vsock::{Arrival, Link, Need};
 
@@ -78,6 +78,15 @@ fn an_oversized_packet_resets_the_connection() {
     let mut script = Script::new();
     let channel = script.accept(2000);
     assert_eq!(script.send(2000, &[0; (1 << 16) + 1]), [Arrival::Closed(channel)]);
+}
+
+#[test]
+fn a_queue_of_useless_buffers_is_walked_a_piece_at_a_time() {
+    let mut script = Script::with_buffers(&vec![vec![HEADER_BYTES]; 3 * MAX_LOAN_BUFFERS]);
+    let channel = script.accept(2000);
+    assert_eq!(script.host.claim(channel, Need { least: 1, enough: 1, most: 1 }, &mut Vec::new()), 0);
+    script.host.commit(channel, &[]);
+    assert_eq!((script.run(), script.heard().len()), (vec![Arrival::Room], MAX_LOAN_BUFFERS));
 }
 
 #[test]
