@@ -79,11 +79,14 @@ fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     const SEND_AN_OBJECT: &str = "Send one JSON object, in UTF-8.";
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     let value = serde_json::from_slice(bytes);
-    let value: Value = value.map_err(|error| Code::InvalidJson.because(error.to_string(), SEND_AN_OBJECT))?;
+    let mut value: Value =
+        value.map_err(|error| Code::InvalidJson.because(error.to_string(), SEND_AN_OBJECT))?;
     // Serde would take an array as the fields in order.
-    if !value.is_object() {
+    let Some(fields) = value.as_object_mut() else {
         return Err(Error::invalid("the body is not a JSON object", SEND_AN_OBJECT));
-    }
+    };
+    // Many clients write a field that they have not set as `null`.
+    fields.retain(|_, field| !field.is_null());
     serde_path_to_error::deserialize(value).map_err(|error| {
         // These are serde's names for the only narrow types that our bodies have.
         let cause = error.to_string().replace("a nonzero u16", "an integer from 1 to 65535");

@@ -34,6 +34,13 @@ fn a_body_is_json_whatever_its_type() {
 }
 
 #[test]
+fn a_null_field_is_an_absent_one() {
+    let daemon = Daemon::with_flags(&["--mock"]);
+    let body = json!({"id": null, "env": null, "ports": null, "runtime": null, "metadata": null});
+    assert_eq!(daemon.api.post(SANDBOXES, body).json(201)["runtime"], "process");
+}
+
+#[test]
 fn oversized_requests() {
     let daemon = Daemon::with_flags(&["--mock"]);
     daemon.api.call("POST", SANDBOXES, &vec![b' '; 8 << 20]).error(413, "body_too_large");
