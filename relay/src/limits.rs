@@ -14,6 +14,9 @@ pub const BATCH_FRAME_BYTES: usize = 16 << 10;
 /// The most that one socket gives in one turn.
 pub const MAX_RECEIVE_BYTES: usize = 1 << 20;
 
+/// With this much in a socket that its peer has had no room for, the stream's window is not renewed.
+pub const MAX_UNSENT_BYTES: usize = 256 << 10;
+
 /// Tunnels that an agent may have dialled at once.
 pub const MAX_AGENT_TUNNELS: usize = 8;
 

@@ -34,6 +34,21 @@ pub(crate) fn unsent_bytes(socket: BorrowedFd<'_>) -> usize {
     bytes as usize
 }
 
+/// Has the socket count as full while it has this many unsent bytes. `None` is the system's default.
+pub(crate) fn limit_unsent(socket: BorrowedFd<'_>, bytes: Option<usize>) {
+    let (value, length) = (bytes.unwrap_or(0) as libc::c_int, size_of::<libc::c_int>() as libc::socklen_t);
+    // SAFETY: the option is an `int`, which lives through the call.
+    unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::IPPROTO_TCP,
+            libc::TCP_NOTSENT_LOWAT,
+            (&raw const value).cast(),
+            length,
+        )
+    };
+}
+
 /// About how many bytes the socket would take now.
 pub(crate) fn room_bytes(socket: BorrowedFd<'_>) -> usize {
     let mut memory = [0u32; libc::SK_MEMINFO_WMEM_QUEUED as usize + 1];

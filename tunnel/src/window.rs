@@ -2,8 +2,8 @@
 //!
 //! A window is a promise to hold that many bytes if the reader stops. So it grows only for a stream that
 //! carries bulk, never past the room that its reader has, and only by a share of what the sandbox's budget has
-//! left. A reader that falls behind has less and less room, so its window is back at the base by the time it
-//! stalls, and the base is outside the budget: no number of stalled streams can stop another.
+//! left. A stream that stalls gives its share back once the peer has used the window up, and the base is
+//! outside the budget: no number of stalled streams can stop another.
 
 use crate::limits::{BASE_WINDOW_BYTES, MAX_WINDOW_BYTES, WINDOW_BUDGET_BYTES};
 

@@ -1,6 +1,6 @@
 //! A stalled stream costs bounded memory and delays no other. Counters wrap.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::thread;
 
 use ringway_tunnel::limits::{BASE_WINDOW_BYTES, WINDOW_BUDGET_BYTES};
@@ -30,6 +30,30 @@ fn stalled_streams_hold_up_no_other_and_lose_nothing() {
         assert_eq!(receive_up_to(client, down), (down, Ok(())));
     }
     assert_eq!(rig.counters().buffered_bytes, 0);
+}
+
+/// The kernel would let each hop's socket hold 4 MiB, and all of TCP slows down when their sum is too large.
+#[test]
+fn a_reader_that_never_reads_is_sent_little() {
+    let rig = Rig::new();
+    let (client, app) = rig.pair();
+    let sent = fill(&app);
+    assert!(rig.counters().direct_bytes < 1 << 20, "{:?}", rig.counters());
+    assert_eq!(receive_up_to(&client, sent), (sent, Ok(())));
+}
+
+#[test]
+fn a_slow_reader_is_sent_everything_uncopied() {
+    let rig = Rig::new();
+    let (client, app) = rig.pair();
+    // A small receive buffer and small reads keep it behind.
+    SockRef::from(&client).set_recv_buffer_size(128 << 10).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| send(&app, 32 << 20));
+        (0..1 << 18).for_each(|_| (&client).read_exact(&mut [0; 128]).unwrap());
+    });
+    let counters = rig.counters();
+    assert!(counters.spilled_bytes * 20 <= counters.direct_bytes, "{counters:?}");
 }
 
 #[test]

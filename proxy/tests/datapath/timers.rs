@@ -29,17 +29,17 @@ fn a_finished_connection_stays_open_until_its_reader_has_had_everything() {
     let (client, app) = rig.pair();
     client.shutdown(Shutdown::Write).unwrap();
     assert_eq!(receive_to_end(&app), (0, Ok(())));
-    send(&app, 500_000);
+    send(&app, 300_000);
     drop(app);
     eventually("the proxy has passed every byte to its socket", || {
         let counters = rig.counters();
-        counters.direct_bytes + counters.spilled_bytes - counters.buffered_bytes == 500_000
+        counters.direct_bytes + counters.spilled_bytes - counters.buffered_bytes == 300_000
     });
     let (other_client, other_app) = rig.pair();
     converse(&other_client, &other_app);
     assert_eq!((rig.counters().open, rig.counters().undelivered), (2, 2));
 
-    assert_eq!(receive_to_end(&client), (500_000, Ok(())));
+    assert_eq!(receive_to_end(&client), (300_000, Ok(())));
     rig.wait_until_open(1);
 }
 

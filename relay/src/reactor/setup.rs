@@ -71,7 +71,7 @@ fn explain(error: &io::Error, restrictions: &Restrictions) -> SetupError {
         }
         libc::ENOMEM => (
             "this user's rings have reached the locked-memory limit",
-            "Raise it with `ulimit -l`, or with LimitMEMLOCK= in a systemd unit.",
+            "Use fewer cores or sandboxes, or raise it with `ulimit -l` or with LimitMEMLOCK= in a systemd unit.",
         ),
         libc::EMFILE | libc::ENFILE => (
             "no descriptor is free",

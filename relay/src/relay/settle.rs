@@ -4,7 +4,6 @@ use std::os::fd::AsFd;
 use std::time::Instant;
 
 use ringway_tunnel::Code;
-use ringway_tunnel::limits::BASE_WINDOW_BYTES;
 use ringway_vsock::Link;
 use rustix::io::Errno;
 use rustix::net::Shutdown;
@@ -17,7 +16,7 @@ use crate::reactor::{Kind, Reactor};
 use crate::socket;
 use crate::splice::close::{Queues, Step};
 use crate::splice::dial::Progress;
-use crate::splice::{Key, Splice};
+use crate::splice::{Key, Readiness, Splice};
 
 #[derive(Default)]
 pub(super) struct Settling {
@@ -126,24 +125,21 @@ impl<L: Link> Relay<L> {
         if splice.wants_receive() && !std::mem::replace(&mut splice.is_queued, true) {
             tunnel.ready.push_back(key);
         }
-        if splice.awaits_room || splice.closing.socket_failed() {
-            return;
-        }
-        match tunnel.connection.receive_window(splice.stream) {
-            Some(outstanding) if splice.window.is_due(outstanding) => {
-                // A window is only promised when the socket has room for it, so that it need not be copied.
-                let room = socket::room_bytes(splice.socket.as_fd());
-                if std::mem::take(&mut splice.has_room) || room >= BASE_WINDOW_BYTES {
-                    tunnel
-                        .connection
-                        .grant(splice.stream, splice.window.renew(outstanding, room, &mut self.budget));
-                } else {
-                    await_room(reactor, self.owner, key, splice);
+        let outstanding = tunnel.connection.receive_window(splice.stream);
+        let may_renew = !splice.awaits_room && !splice.closing.socket_failed();
+        if let Some(outstanding) = outstanding.filter(|&bytes| may_renew && splice.window.is_due(bytes)) {
+            match splice.readiness(outstanding) {
+                Readiness::Room(room) => {
+                    let increment = splice.window.renew(outstanding, room, &mut self.budget);
+                    return tunnel.connection.grant(splice.stream, increment);
                 }
+                Readiness::AfterRoom => await_room(reactor, self.owner, key, splice),
+                Readiness::AfterPayload => {}
             }
-            Some(_) => {}
-            None if splice.spill.is_empty() => splice.window.release(&mut self.budget),
-            None => {}
+        }
+        // A stream that has stalled or ended needs no share of the budget.
+        if matches!(outstanding, None | Some(0)) && splice.spill.is_empty() {
+            splice.window.release(&mut self.budget);
         }
     }
 

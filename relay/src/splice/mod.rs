@@ -6,6 +6,7 @@ mod spill;
 
 use std::os::fd::{AsFd, OwnedFd};
 
+use ringway_tunnel::limits::BASE_WINDOW_BYTES;
 use ringway_tunnel::{StreamId, Window};
 use ringway_vsock::Channel;
 use rustix::io::Errno;
@@ -15,13 +16,24 @@ use close::Closing;
 use dial::Dial;
 use spill::Spill;
 
-use crate::limits::MAX_RECEIVE_BYTES;
+use crate::limits::{MAX_RECEIVE_BYTES, MAX_UNSENT_BYTES};
+use crate::socket;
 
 /// Names a splice, and none that takes its slot later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Key {
     pub(crate) index: u32,
     pub(crate) generation: u32,
+}
+
+/// When a stream's window can be renewed.
+pub(crate) enum Readiness {
+    /// Now. The socket would take this many bytes.
+    Room(usize),
+    /// Once the socket reports room.
+    AfterRoom,
+    /// Ask again when more of the present window has arrived.
+    AfterPayload,
 }
 
 pub(crate) struct Splice {
@@ -41,6 +53,8 @@ pub(crate) struct Splice {
     pub(crate) awaits_room: bool,
     /// The socket has reported room since the window was last renewed.
     pub(crate) has_room: bool,
+    /// The socket reports room only once its reader has caught up.
+    awaits_reader: bool,
     /// Which of the relay's lists it is in.
     pub(crate) is_queued: bool,
     pub(crate) is_sending: bool,
@@ -60,7 +74,32 @@ impl Splice {
     }
 
     pub(crate) fn is_delivered(&self) -> bool {
-        self.closing.fin_sent && crate::socket::unsent_bytes(self.socket.as_fd()) == 0
+        self.closing.fin_sent && socket::unsent_bytes(self.socket.as_fd()) == 0
+    }
+
+    /// A window is only promised when the socket has room for it, so that it need not be copied, and when the reader
+    /// is keeping up, so that one which has stalled does not fill megabytes of the kernel's buffers at each hop.
+    pub(crate) fn readiness(&mut self, outstanding: usize) -> Readiness {
+        let socket = self.socket.as_fd();
+        if std::mem::take(&mut self.has_room) {
+            if std::mem::take(&mut self.awaits_reader) {
+                socket::limit_unsent(socket, None);
+            }
+            return Readiness::Room(socket::room_bytes(socket));
+        }
+        if socket::unsent_bytes(socket) < MAX_UNSENT_BYTES && !self.awaits_reader {
+            return match socket::room_bytes(socket) {
+                room @ BASE_WINDOW_BYTES.. => Readiness::Room(room),
+                _ => Readiness::AfterRoom,
+            };
+        }
+        if outstanding > 0 {
+            return Readiness::AfterPayload;
+        }
+        // The limit would refuse sends too, but none is due.
+        socket::limit_unsent(socket, Some(MAX_UNSENT_BYTES));
+        self.awaits_reader = true;
+        Readiness::AfterRoom
     }
 
     /// Notes a receive of `bytes`. Buffers are claimed before a receive, so small talk should claim just one.
@@ -115,6 +154,7 @@ impl Splices {
             has_hung_up: false,
             awaits_room: false,
             has_room: false,
+            awaits_reader: false,
             is_queued: false,
             is_sending: false,
             is_touched: false,
