@@ -84,7 +84,9 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
         rounds: arguments.rounds,
         duration: arguments.seconds,
     };
-    let report = report::Report::new(&plan, &suite::run(&plan)?);
+    let start = os::MachineTime::read()?;
+    let grid = suite::run(&plan)?;
+    let report = report::Report::new(&plan, &grid, os::MachineTime::read()?.stolen_percent_since(&start));
     if arguments.json {
         println!("{}", serde_json::to_string_pretty(&report)?);
     } else {

@@ -42,3 +42,25 @@ pub fn allowed_cpus() -> io::Result<Vec<usize>> {
     let allowed = rustix::thread::sched_getaffinity(None)?;
     Ok((0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect())
 }
+
+/// The machine's CPU time so far, in ticks.
+pub struct MachineTime {
+    total: u64,
+    /// What the host of a virtual machine gave to others while we wanted it.
+    stolen: u64,
+}
+
+impl MachineTime {
+    pub fn read() -> io::Result<Self> {
+        let text = std::fs::read_to_string("/proc/stat")?;
+        // The first line is `cpu` and then the times, of which the eighth is the stolen one.
+        let times: Vec<u64> =
+            text.split_whitespace().skip(1).take(8).map_while(|it| it.parse().ok()).collect();
+        Ok(Self { total: times.iter().sum(), stolen: times.get(7).copied().unwrap_or(0) })
+    }
+
+    pub fn stolen_percent_since(&self, start: &Self) -> f64 {
+        100.0 * self.stolen.saturating_sub(start.stolen) as f64
+            / self.total.saturating_sub(start.total).max(1) as f64
+    }
+}

@@ -10,6 +10,8 @@ use crate::suite::{Cell, Plan};
 pub struct Report {
     pub kernel: String,
     pub cpus: usize,
+    /// Of all CPU time during the run, if the machine is virtual.
+    pub stolen_percent: f64,
     pub rounds: u32,
     pub seconds: f64,
     pub rows: Vec<Row>,
@@ -51,7 +53,7 @@ pub struct Comparison {
 }
 
 impl Report {
-    pub fn new(plan: &Plan, grid: &[Vec<Cell>]) -> Self {
+    pub fn new(plan: &Plan, grid: &[Vec<Cell>], stolen_percent: f64) -> Self {
         let mut rows = Vec::new();
         for (workload, cells) in plan.workloads.iter().zip(grid) {
             for (index, metric) in workload.metrics.iter().enumerate() {
@@ -70,6 +72,7 @@ impl Report {
         Self {
             kernel: rustix::system::uname().release().to_string_lossy().into_owned(),
             cpus: std::thread::available_parallelism().map_or(1, usize::from),
+            stolen_percent,
             rounds: plan.rounds,
             seconds: plan.duration.as_secs_f64(),
             rows,
