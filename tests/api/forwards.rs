@@ -37,13 +37,15 @@ fn a_forward_is_made_listed_and_closed() {
 fn a_bad_port_is_named() {
     let daemon = Daemon::start();
     let path = format!("{}/forward", daemon.create(json!({ "command": ["sleep", "600"] })).path);
-    for port in [json!(0), json!(65536), json!(-1), json!(1.5), json!("80"), json!(null)] {
+    for port in [json!(0), json!(65536), json!(-1), json!(1.5), json!("80")] {
         let cause = daemon.api.post(&path, json!({ "guest_port": port })).error(400, "invalid_input");
         assert!(cause.contains("guest_port") && cause.contains("1 to 65535"), "{cause}");
     }
-    for (body, field) in
-        [(json!({}), "guest_port"), (json!({ "guest_port": 80, "hostport": 80 }), "hostport")]
-    {
+    for (body, field) in [
+        (json!({}), "guest_port"),
+        (json!({ "guest_port": null }), "guest_port"),
+        (json!({ "guest_port": 80, "hostport": 80 }), "hostport"),
+    ] {
         assert!(daemon.api.post(&path, body).error(400, "invalid_input").contains(field));
     }
 }
