@@ -9,7 +9,7 @@ use rustix::net::sockopt;
 
 /// Readies a socket that only ever talks over loopback. A listener passes this on to those that it accepts.
 pub fn tune_for_loopback(socket: BorrowedFd<'_>) -> rustix::io::Result<()> {
-    // Loopback has no congestion. Where BBR is the default, its pacing timers cost a tenth of the bulk rate; Reno
+    // Loopback has no congestion. Where BBR is the default, its pacing timers cost much of the bulk rate; Reno
     // has none, and is in every kernel. If a policy forbids the change, the default still works.
     let _ = sockopt::set_tcp_congestion(socket, "reno");
     sockopt::set_tcp_nodelay(socket, true)
