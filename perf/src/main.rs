@@ -47,6 +47,9 @@ struct Arguments {
     /// How long one measurement lasts
     #[arg(long, default_value = "0.8", value_parser = parse_seconds)]
     seconds: Duration,
+    /// Stay in this machine's network, where HAProxy's sockets get its default congestion control
+    #[arg(long)]
+    host_network: bool,
     /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
@@ -71,6 +74,9 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
     os::raise_descriptor_limit().context("raising the descriptor limit")?;
     if let Some(Role::App { port }) = arguments.role {
         match app::serve(port)? {}
+    }
+    if !arguments.host_network {
+        os::enter_own_network().context("making a network namespace (--host-network does without)")?;
     }
     deadline::catch_interrupts()?;
 

@@ -7,7 +7,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, Signal};
-use rustix::thread::CpuSet;
+use rustix::thread::{CpuSet, UnshareFlags};
 
 /// The CPU time, user and system, of all threads that a process has or had.
 pub fn cpu_time(pid: u32) -> io::Result<Duration> {
@@ -31,6 +31,21 @@ pub fn end_with_parent(command: &mut Command) {
     // SAFETY: the setting must be made in the child. The closure makes one system call, and neither
     // allocates nor locks.
     unsafe { command.pre_exec(request) };
+}
+
+/// Moves this process, which must have one thread, to a network of its own that is set up like a sandbox's.
+pub fn enter_own_network() -> io::Result<()> {
+    let (user, group) = (rustix::process::geteuid(), rustix::process::getegid());
+    let flags =
+        if user.is_root() { UnshareFlags::NEWNET } else { UnshareFlags::NEWNET | UnshareFlags::NEWUSER };
+    // SAFETY: only unsharing the descriptor table is unsafe, and that is not asked for.
+    unsafe { rustix::thread::unshare_unsafe(flags) }?;
+    if !user.is_root() {
+        std::fs::write("/proc/self/setgroups", "deny")?;
+        std::fs::write("/proc/self/uid_map", format!("{0} {0} 1", user.as_raw()))?;
+        std::fs::write("/proc/self/gid_map", format!("{0} {0} 1", group.as_raw()))?;
+    }
+    ringway_agent::bring_up_loopback()
 }
 
 pub fn raise_descriptor_limit() -> io::Result<()> {

@@ -10,6 +10,8 @@ use crate::suite::{Cell, Plan};
 pub struct Report {
     pub kernel: String,
     pub cpus: usize,
+    /// The default of the network that the suite ran in.
+    pub congestion_control: String,
     /// Of all CPU time during the run, if the machine is virtual.
     pub stolen_percent: f64,
     pub rounds: u32,
@@ -72,6 +74,8 @@ impl Report {
         Self {
             kernel: rustix::system::uname().release().to_string_lossy().into_owned(),
             cpus: std::thread::available_parallelism().map_or(1, usize::from),
+            congestion_control: std::fs::read_to_string("/proc/sys/net/ipv4/tcp_congestion_control")
+                .map_or_else(|_| "unknown".into(), |name| name.trim().into()),
             stolen_percent,
             rounds: plan.rounds,
             seconds: plan.duration.as_secs_f64(),

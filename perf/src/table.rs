@@ -6,8 +6,13 @@ use crate::report::{Report, Row};
 
 pub fn render(report: &Report) -> String {
     let mut text = format!(
-        "Linux {}, {} CPUs, {:.0}% of their time stolen. Medians (least to most) of {} rounds of {} s.\n",
-        report.kernel, report.cpus, report.stolen_percent, report.rounds, report.seconds
+        "Linux {}, TCP {}, {} CPUs, {:.0}% of their time stolen. Medians (least to most) of {} rounds of {} s.\n",
+        report.kernel,
+        report.congestion_control,
+        report.cpus,
+        report.stolen_percent,
+        report.rounds,
+        report.seconds
     );
     for rows in report.rows.chunk_by(|a, b| a.workload == b.workload) {
         text += &workload_table(rows);
