@@ -13,12 +13,19 @@ use vm_memory::{AtomicAccess, Bytes, FileOffset, MmapRegion, VolatileMemory};
 pub(super) const QUEUES: usize = 2;
 pub(super) const QUEUE_SIZE: u16 = 256;
 
-/// 16 KiB of payload and its headers. Being no power of two also spreads the buffers' starts over the cache.
-pub(super) const BUFFER_BYTES: usize = (16 << 10) + 64;
+/// The size of each queue's buffers, with room for headers. Being no power of two also spreads their starts over the
+/// cache. Receive buffers are all used in turn, so they are small; of the transmit buffers, the same few are reused.
+const BUFFER_BYTES: [usize; QUEUES] = [(16 << 10) + 64, (64 << 10) + 64];
 
 /// Each part of a queue has a page to itself.
 const PART_BYTES: usize = 4096;
-const QUEUE_BYTES: usize = (3 * PART_BYTES + QUEUE_SIZE as usize * BUFFER_BYTES).next_multiple_of(PART_BYTES);
+
+/// Where queue `index` starts, which is where the one before it ends.
+fn queue_start(index: usize) -> usize {
+    let queue_bytes =
+        |buffer: usize| (3 * PART_BYTES + usize::from(QUEUE_SIZE) * buffer).next_multiple_of(PART_BYTES);
+    BUFFER_BYTES.into_iter().take(index).map(queue_bytes).sum()
+}
 
 /// Where one queue's parts lie. An offset is also a guest-physical address.
 #[derive(Clone, Copy)]
@@ -26,16 +33,17 @@ pub(super) struct Layout {
     pub(super) descriptors: usize,
     pub(super) available: usize,
     pub(super) used: usize,
+    pub(super) buffer_bytes: usize,
 }
 
 impl Layout {
     pub(super) fn of_queue(index: usize) -> Self {
-        let start = index * QUEUE_BYTES;
-        Self { descriptors: start, available: start + PART_BYTES, used: start + 2 * PART_BYTES }
+        let (start, buffer_bytes) = (queue_start(index), BUFFER_BYTES[index]);
+        Self { descriptors: start, available: start + PART_BYTES, used: start + 2 * PART_BYTES, buffer_bytes }
     }
 
     pub(super) fn buffer(&self, id: u16) -> usize {
-        self.used + PART_BYTES + usize::from(id) * BUFFER_BYTES
+        self.used + PART_BYTES + usize::from(id) * self.buffer_bytes
     }
 }
 
@@ -46,9 +54,9 @@ impl Memory {
     pub(super) fn new() -> io::Result<Self> {
         let file =
             File::from(memfd_create("ringway-rings", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
-        file.set_len((QUEUES * QUEUE_BYTES) as u64)?;
+        file.set_len(queue_start(QUEUES) as u64)?;
         fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
-        MmapRegion::from_file(FileOffset::new(file, 0), QUEUES * QUEUE_BYTES)
+        MmapRegion::from_file(FileOffset::new(file, 0), queue_start(QUEUES))
             .map(Self)
             .map_err(io::Error::other)
     }

@@ -5,7 +5,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::fence;
 
-use super::memory::{BUFFER_BYTES, Layout, Memory, QUEUE_SIZE};
+use super::memory::{Layout, Memory, QUEUE_SIZE};
 
 /// Both rings are `flags`, `idx`, the entries, and then the index at which their writer wants a signal.
 const INDEX: usize = 2;
@@ -27,7 +27,7 @@ impl Queue {
         let queue = Self { layout: Layout::of_queue(index), next_available: 0, announced: 0, next_used: 0 };
         for id in 0..QUEUE_SIZE {
             memory.store(queue.descriptor(id), (queue.layout.buffer(id) as u64).to_le(), Relaxed);
-            queue.set_length(memory, id, BUFFER_BYTES as u32);
+            queue.set_length(memory, id, queue.layout.buffer_bytes as u32);
             memory.store(queue.descriptor(id) + 12, flags.to_le(), Relaxed);
         }
         queue
@@ -66,7 +66,7 @@ impl Queue {
                 self.layout.used + ENTRIES + usize::from(self.next_used % QUEUE_SIZE) * USED_ENTRY_BYTES;
             let [id, length] = [entry, entry + 4].map(|offset| u32::from_le(memory.load(offset, Relaxed)));
             self.next_used = self.next_used.wrapping_add(1);
-            (id as u16 % QUEUE_SIZE, BUFFER_BYTES.min(length as usize))
+            (id as u16 % QUEUE_SIZE, self.layout.buffer_bytes.min(length as usize))
         })
     }
 

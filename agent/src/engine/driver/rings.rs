@@ -8,7 +8,7 @@ use ringway_vsock::{Rings, Span};
 use virtio_bindings::virtio_ring::VRING_DESC_F_WRITE;
 
 use super::frontend::Frontend;
-use super::memory::{BUFFER_BYTES, Memory, QUEUE_SIZE};
+use super::memory::{Memory, QUEUE_SIZE};
 use super::queue::Queue;
 
 pub(in crate::engine) struct DriverRings {
@@ -85,7 +85,8 @@ impl Rings for DriverRings {
         }
         let Some(id) = queues.free.pop() else { return false };
         queues.claimed.push(id);
-        spans.push(queues.memory.span(queues.transmit.layout.buffer(id), BUFFER_BYTES));
+        let layout = &queues.transmit.layout;
+        spans.push(queues.memory.span(layout.buffer(id), layout.buffer_bytes));
         true
     }
 
