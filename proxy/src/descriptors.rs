@@ -1,6 +1,6 @@
 //! The process's supply of descriptors.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -32,6 +32,6 @@ impl Ceiling {
 
     /// Whether a client could have a descriptor now. `any` is duplicated to find out.
     pub(crate) fn has_room(self, any: BorrowedFd<'_>) -> bool {
-        any.try_clone_to_owned().is_ok_and(|fresh| (fresh.as_raw_fd() as u64) < self.0)
+        any.try_clone_to_owned().is_ok_and(|fresh| !self.is_reached_by(fresh.as_fd()))
     }
 }

@@ -6,7 +6,7 @@ use ringway_vsock::{Channel, Cursor, Link};
 
 use super::tunnel::Tag;
 use super::{LOOPBACK_PREFIX, Relay, Role};
-use crate::reactor::{Reactor, Token};
+use crate::reactor::Reactor;
 use crate::splice::dial::Dial;
 use crate::splice::{Key, Splice};
 
@@ -107,8 +107,7 @@ impl<L: Link> Relay<L> {
 
     fn dial_app(&mut self, reactor: &mut Reactor, channel: Channel, id: StreamId, port: u16) {
         let key = self.splices.next_key(reactor.next_generation());
-        let has_slot = (key.index as usize) < Token::MAX_INDEXES;
-        let Some((dial, socket)) = has_slot.then(|| Dial::start(port)).flatten() else {
+        let Some((key, (dial, socket))) = key.and_then(|key| Some((key, Dial::start(port)?))) else {
             return self.refuse(channel, id, status::BAD_GATEWAY);
         };
         self.tunnels.connection(channel).expect("it has just made a request").accept(id, Tag::Splice(key));

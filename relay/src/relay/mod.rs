@@ -98,10 +98,8 @@ impl<L: Link> Relay<L> {
 
     /// Joins a connected, non-blocking socket to a new stream. If none can be opened, the socket is reset.
     pub fn open(&mut self, reactor: &mut Reactor, socket: OwnedFd, authority: &str) {
-        let key = self.splices.next_key(reactor.next_generation());
-        let has_slot = (key.index as usize) < Token::MAX_INDEXES;
-        if let Some((channel, stream)) =
-            has_slot.then(|| self.open_stream(authority, Tag::Splice(key))).flatten()
+        if let Some(key) = self.splices.next_key(reactor.next_generation())
+            && let Some((channel, stream)) = self.open_stream(authority, Tag::Splice(key))
         {
             reactor.watch(socket.as_fd(), token(Kind::Readable, self.owner, key));
             self.splices.insert(key, socket, channel, stream);

@@ -17,6 +17,7 @@ use dial::Dial;
 use spill::Spill;
 
 use crate::limits::{MAX_RECEIVE_BYTES, MAX_UNSENT_BYTES};
+use crate::reactor::Token;
 use crate::socket;
 
 /// Names a splice, and none that takes its slot later.
@@ -128,9 +129,10 @@ impl Splices {
         self.slab.len()
     }
 
-    /// The key that the next splice to be inserted must have.
-    pub(crate) fn next_key(&self, generation: u32) -> Key {
-        Key { index: self.slab.vacant_key() as u32, generation }
+    /// The key that the next splice to be inserted must have, unless no token could name its slot.
+    pub(crate) fn next_key(&self, generation: u32) -> Option<Key> {
+        let index = self.slab.vacant_key();
+        (index < Token::MAX_INDEXES).then_some(Key { index: index as u32, generation })
     }
 
     pub(crate) fn insert(
