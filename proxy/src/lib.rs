@@ -7,6 +7,7 @@
 
 mod core;
 mod descriptors;
+mod edge;
 mod guest;
 mod listener;
 mod mailbox;
@@ -14,6 +15,7 @@ mod sandbox;
 mod start;
 mod status;
 
+pub use edge::{Tls, TlsError};
 pub use guest::{Error, ForwardId, Guest, GuestConfig};
 pub use ringway_relay::Counters;
 pub use ringway_tunnel::control::Port;
