@@ -6,6 +6,8 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 # shellcheck disable=SC2034 # The scripts use it.
 target_dir=${CARGO_TARGET_DIR:-target}
+# shellcheck disable=SC2034 # Likewise. scripts/fetch-test-tools fills it.
+tools_dir=$target_dir/tmp/tools
 # Debian keeps some programs outside an ordinary user's PATH.
 PATH=$PATH:/usr/sbin:$HOME/.cargo/bin
 
@@ -21,16 +23,19 @@ apt_as_root() {
     "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 "$@" >&2
 }
 
+install_packages() {
+    echo "Installing $*" >&2
+    apt_as_root update
+    apt_as_root install --yes --no-install-recommends "$@"
+}
+
 # Takes PROGRAM:PACKAGE pairs, and installs the packages of the programs that are missing.
 need() {
     local pair packages=()
     for pair in "$@"; do
         command -v "${pair%%:*}" >/dev/null || packages+=("${pair##*:}")
     done
-    ((${#packages[@]} > 0)) || return 0
-    echo "Installing ${packages[*]}" >&2
-    apt_as_root update
-    apt_as_root install --yes --no-install-recommends "${packages[@]}"
+    ((${#packages[@]} == 0)) || install_packages "${packages[@]}"
 }
 
 need_rust() {
