@@ -7,6 +7,10 @@ pub struct Counters {
     /// Open connections whose peer has not yet been sent the stream's last byte and FIN.
     pub undelivered: u64,
     pub opened_total: u64,
+    /// Connections to the app that wait for their next request.
+    pub idle: u64,
+    /// Requests that were given one of those.
+    pub reused_total: u64,
     /// Connections that found no agent, no free stream, or nothing listening.
     pub refused_total: u64,
     /// Received from sockets straight into the link's buffers.
@@ -15,6 +19,8 @@ pub struct Counters {
     pub direct_bytes: u64,
     /// Copied first, because the socket would not take them.
     pub spilled_bytes: u64,
+    /// Heads and framing, which pass through private memory, and the payload that was read with them.
+    pub parsed_bytes: u64,
     /// Copied and still waiting.
     pub buffered_bytes: u64,
     /// Tunnels that were replaced by a fresh one before their stream ids ran out.

@@ -2,22 +2,28 @@
 //!
 //! A thread has one [`Reactor`], and [`run`] drives a [`Worker`] with it. The worker holds a [`Relay`] for each
 //! sandbox: its link, the tunnels on that link, and a *splice* for each socket that is joined to a stream.
+//! A socket is the relay's for good, or on [`loan`] for one exchange of some protocol.
 //!
 //! No operation ever waits while it points into the link's buffers. The ring reports which sockets are ready;
 //! then one system call runs a whole batch of receives or sends that finish at once.
 
+mod conduit;
 mod counters;
 mod doorbell;
 mod event_loop;
 pub mod limits;
+pub mod loan;
 mod pacer;
+pub mod pipe;
+mod pool;
 mod reactor;
 mod relay;
 pub mod socket;
 mod splice;
 
+pub use conduit::Conduit;
 pub use counters::Counters;
 pub use doorbell::Doorbell;
 pub use event_loop::{Worker, run};
-pub use reactor::{Completion, Kind, Reactor, RingSize, SetupError, Token};
+pub use reactor::{Completion, Kind, Poster, Reactor, Reads, RingSize, SetupError, Token};
 pub use relay::{Notice, Relay, Role, loopback_authority};

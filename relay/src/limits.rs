@@ -17,6 +17,18 @@ pub const MAX_RECEIVE_BYTES: usize = 1 << 20;
 /// With this much in a socket that its peer has had no room for, the stream's window is not renewed.
 pub const MAX_UNSENT_BYTES: usize = 256 << 10;
 
+/// What a pipe holds in each direction.
+pub const PIPE_BYTES: usize = 128 << 10;
+
+/// With this much of a tunnel's output unsent, filters keep their bytes.
+pub const MAX_FILTERED_OUTPUT_BYTES: usize = 256 << 10;
+
+/// Streams of one sandbox that wait for their next loan.
+pub const MAX_IDLE_STREAMS: usize = 16_384;
+
+/// How long each may wait, and up to a second more. Node, uvicorn and Apache close theirs after five seconds.
+pub const IDLE_STREAM_LIFE: Duration = Duration::from_secs(3);
+
 /// Tunnels that an agent may have dialled at once.
 pub const MAX_AGENT_TUNNELS: usize = 8;
 

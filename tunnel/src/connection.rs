@@ -96,7 +96,8 @@ impl<T: Copy> Connection<T> {
         Ok(StreamId(id))
     }
 
-    /// Takes on a requested stream. Its data arrives from now on; ours may flow once it is answered.
+    /// Takes on a requested stream. Its data arrives from now on; ours may flow once it is answered. On a stream
+    /// that has a tag, this replaces it.
     pub fn accept(&mut self, id: StreamId, tag: T) {
         if let Some(stream) = self.streams.get_mut(&id.0) {
             stream.tag = Some(tag);

@@ -13,6 +13,8 @@ pub struct Span {
 }
 
 impl Span {
+    pub const EMPTY: Self = Self { start: std::ptr::dangling_mut(), length: 0 };
+
     /// # Safety
     ///
     /// The bytes must stay mapped for reading and writing, with no Rust reference to them in use, for as long as

@@ -9,12 +9,13 @@
 #![allow(unsafe_code)]
 
 mod batch;
+mod poster;
 mod setup;
 mod token;
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
 use std::time::Duration;
 
 use io_uring::squeue::{Entry, Flags};
@@ -23,7 +24,10 @@ use io_uring::{EnterFlags, IoUring, cqueue, opcode};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 
+pub use batch::Reads;
+use batch::Target;
 pub(crate) use batch::{Batch, Direction};
+pub use poster::Poster;
 pub use setup::{RingSize, SetupError};
 pub use token::{Kind, Token};
 
@@ -31,6 +35,9 @@ use crate::limits::MAX_BATCH_SOCKETS;
 
 /// What a write to an eventfd adds.
 static ONE: u64 = 1;
+
+/// The watch on a poster's doorbell, which only has to end a sleep.
+const POSTER: Token = Token { index: 1, ..Token::only(Kind::Ignored) };
 
 /// A poll has fired.
 #[derive(Clone, Copy, Debug)]
@@ -48,6 +55,8 @@ pub struct Reactor {
     transferred: Vec<(u32, i32, u32)>,
     messages: Vec<libc::msghdr>,
     generation: u32,
+    poster: Option<Poster>,
+    watches_poster: bool,
 }
 
 impl Reactor {
@@ -60,7 +69,19 @@ impl Reactor {
             transferred: Vec::new(),
             messages: Vec::new(),
             generation: 0,
+            poster: None,
+            watches_poster: false,
         })
+    }
+
+    /// How any thread gives this reactor a completion. Ask for it once before watching a pipe.
+    pub fn poster(&mut self) -> io::Result<Poster> {
+        let poster = self.poster.take().map_or_else(Poster::new, Ok)?;
+        Ok(self.poster.insert(poster).clone())
+    }
+
+    pub(crate) fn pipe_poster(&self) -> Poster {
+        self.poster.clone().expect("a reactor that watches pipes has made its poster")
     }
 
     /// A generation for a slot that has just been filled.
@@ -71,15 +92,23 @@ impl Reactor {
 
     /// Reports each time that something new can be read from `descriptor`, and now if something can.
     pub fn watch(&mut self, descriptor: BorrowedFd<'_>, token: Token) {
-        let events = (libc::POLLIN | libc::POLLRDHUP) as u32;
-        self.queue(opcode::PollAdd::new(Fd(descriptor.as_raw_fd()), events).multi(true).build(), token);
+        self.poll(descriptor, libc::POLLIN | libc::POLLRDHUP, token);
+    }
+
+    /// Like [`watch`](Self::watch), and also reports room after a send that was refused.
+    pub fn watch_both(&mut self, socket: BorrowedFd<'_>, token: Token) {
+        self.poll(socket, libc::POLLIN | libc::POLLOUT | libc::POLLRDHUP, token);
     }
 
     /// Reports when `socket` has room. The kernel adds `POLLRDHUP` to every poll, so it also reports the peer's FIN,
     /// and a one-shot poll of a half-closed socket would never wait.
     pub(crate) fn watch_for_room(&mut self, socket: BorrowedFd<'_>, token: Token) {
+        self.poll(socket, libc::POLLOUT, token);
+    }
+
+    fn poll(&mut self, descriptor: BorrowedFd<'_>, events: libc::c_short, token: Token) {
         self.queue(
-            opcode::PollAdd::new(Fd(socket.as_raw_fd()), libc::POLLOUT as u32).multi(true).build(),
+            opcode::PollAdd::new(Fd(descriptor.as_raw_fd()), events as u32).multi(true).build(),
             token,
         );
     }
@@ -124,11 +153,15 @@ impl Reactor {
 
     /// Runs every transfer of the batch, none of which waits, and records their results.
     pub(crate) fn transfer<T>(&mut self, direction: Direction, batch: &mut Batch<T>) {
+        batch.prepare(direction);
         // SAFETY: a `msghdr` is integers and pointers, for which zero is valid.
         self.messages.resize(batch.transfers.len(), unsafe { std::mem::zeroed() });
         let messages = self.messages.as_mut_ptr();
+        let mut queued = 0;
         for (index, transfer) in batch.transfers.iter().enumerate() {
-            let (socket, spans) = (Fd(transfer.socket), &batch.spans[transfer.spans.clone()]);
+            let Target::Socket(socket) = transfer.target else { continue };
+            queued += 1;
+            let (socket, spans) = (Fd(socket), &batch.spans[transfer.spans.clone()]);
             let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
             let message = messages.wrapping_add(index);
             // SAFETY: `messages` has an element for each transfer, and the kernel has not been given this one.
@@ -152,7 +185,7 @@ impl Reactor {
                 self.queue_unchecked(entry, Token { index: index as u32, ..Token::only(Kind::Transfer) })
             };
         }
-        while self.transferred.len() < batch.transfers.len() {
+        while self.transferred.len() < queued {
             self.enter(1);
         }
         for (index, result, flags) in self.transferred.drain(..) {
@@ -168,6 +201,7 @@ impl Reactor {
     pub(crate) fn gather(&mut self) -> usize {
         // The kernel posts only a few deferred completions at each entry, and batches should be full.
         while self.try_enter() && self.completions.len() < MAX_BATCH_SOCKETS {}
+        self.poster.iter().for_each(|poster| poster.take(&mut self.completions));
         self.completions.len()
     }
 
@@ -191,9 +225,17 @@ impl Reactor {
 
     /// Waits for a completion, or for `timeout`.
     pub(crate) fn sleep(&mut self, timeout: Option<Duration>) {
-        if !self.completions.is_empty() {
-            return;
+        let poster = self.poster.clone();
+        if let Some(poster) = poster.as_ref().filter(|_| !std::mem::replace(&mut self.watches_poster, true)) {
+            self.watch(poster.doorbell().as_fd(), POSTER);
         }
+        if self.completions.is_empty() && poster.iter().all(Poster::fall_asleep) {
+            self.wait(timeout);
+        }
+        poster.iter().for_each(Poster::wake_up);
+    }
+
+    fn wait(&mut self, timeout: Option<Duration>) {
         let timeout = timeout.map(Timespec::from);
         let arguments =
             timeout.as_ref().map_or(SubmitArgs::new(), |timeout| SubmitArgs::new().timespec(timeout));
@@ -241,7 +283,7 @@ impl Reactor {
         for entry in self.ring.completion() {
             let (token, result) = (Token::decode(entry.user_data()), entry.result());
             match token.kind {
-                Kind::Ignored => {}
+                Kind::Ignored => self.watches_poster &= token != POSTER || cqueue::more(entry.flags()),
                 Kind::Transfer => self.transferred.push((token.index, result, entry.flags())),
                 _ => self.completions.push_back(Completion {
                     token,

@@ -18,9 +18,11 @@ pub enum Kind {
     /// A link's peer wants attention.
     Link,
     Doorbell,
+    /// A task has been woken, or its socket has changed.
+    Task,
 }
 
-const KINDS: [Kind; 7] = [
+const KINDS: [Kind; 8] = [
     Kind::Ignored,
     Kind::Transfer,
     Kind::Readable,
@@ -28,6 +30,7 @@ const KINDS: [Kind; 7] = [
     Kind::Listener,
     Kind::Link,
     Kind::Doorbell,
+    Kind::Task,
 ];
 
 /// Slab slots are reused, so a token names its slot's generation too: a late completion matches nothing.

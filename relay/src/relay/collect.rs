@@ -1,17 +1,15 @@
 //! From sockets to the link: each socket is read straight into claimed buffers, behind a gap for its frame header.
 
 use std::ops::Range;
-use std::os::fd::AsFd;
 
 use ringway_tunnel::frame::HEADER_BYTES;
 use ringway_vsock::{Cursor, Link, Need, Span};
 use rustix::io::Errno;
 
 use super::Relay;
-use crate::limits::{BATCH_BYTES, MAX_BATCH_SOCKETS, MAX_RECEIVE_BYTES};
+use crate::limits::{BATCH_BYTES, MAX_BATCH_SOCKETS};
 use crate::reactor::{Batch, Direction, Reactor};
 use crate::splice::Key;
-use crate::splice::close::SocketHealth;
 
 #[derive(Default)]
 pub(super) struct Receives {
@@ -30,11 +28,13 @@ struct Claim {
 }
 
 impl<L: Link> Relay<L> {
-    /// Runs one batch of receives for each tunnel, and says whether any had one.
+    /// Runs one batch of receives for each tunnel, and says whether the peer may have anything new.
     pub(super) fn collect(&mut self, reactor: &mut Reactor) -> bool {
         let mut collected = false;
         for index in 0..self.tunnels.0.len() {
+            self.write_filtered(index);
             let tunnel = &mut self.tunnels.0[index];
+            collected |= !tunnel.connection.output().is_empty();
             // A stream's HEADERS must go before its DATA, and no frame may go into the middle of another.
             tunnel.send_output(&mut self.link, &mut self.scratch);
             if tunnel.has_room && tunnel.connection.output().is_empty() && !tunnel.ready.is_empty() {
@@ -56,8 +56,7 @@ impl<L: Link> Relay<L> {
             && let Some(key) = tunnel.ready.pop_front()
         {
             let Some(splice) = self.splices.get(key) else { continue };
-            let most = if splice.wants_receive() { MAX_RECEIVE_BYTES } else { 0 };
-            let reserved = tunnel.connection.reserve(splice.stream, most);
+            let reserved = tunnel.connection.reserve(splice.stream, splice.receivable_bytes());
             if reserved == 0 {
                 // It is queued again when its window opens.
                 splice.is_queued = false;
@@ -84,7 +83,7 @@ impl<L: Link> Relay<L> {
             buffers.take(HEADER_BYTES, &mut receives.header_spans);
             buffers.take(room, &mut receives.batch.spans);
             let header = first_header_span..receives.header_spans.len();
-            receives.batch.push(Claim { key, header, reserved, room }, splice.socket.as_fd(), first_span);
+            receives.batch.push(Claim { key, header, reserved, room }, &splice.socket, first_span);
         }
     }
 
@@ -111,20 +110,12 @@ impl<L: Link> Relay<L> {
             match transfer.result {
                 Ok(bytes @ 1..) => splice.note_receive(bytes, bytes == transfer.tag.room, transfer.has_more),
                 Err(Errno::AGAIN) if !splice.closing.socket_failed() => splice.is_readable = false,
-                end => {
-                    if let Err(error) = end {
-                        splice.note_error(error);
-                    }
-                    if splice.closing.health != SocketHealth::Reset {
-                        tunnel.connection.end(splice.stream);
-                    }
-                    splice.closing.socket_drained = true;
-                }
+                end => splice.note_end(end.err(), &mut tunnel.connection),
             }
-            splice.is_queued = splice.wants_receive();
+            splice.is_queued = splice.receivable_bytes() > 0;
             if splice.is_queued {
                 tunnel.ready.push_back(key);
-            } else if splice.closing.socket_drained {
+            } else if splice.closing.socket_drained || splice.lent.is_some() {
                 self.splices.touch(key);
             }
         }

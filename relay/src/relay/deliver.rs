@@ -1,7 +1,5 @@
 //! From the link to sockets: payload is sent from where it lies, and only what a socket will not take is copied.
 
-use std::os::fd::AsFd;
-
 use ringway_vsock::limits::MAX_SPANS;
 use ringway_vsock::{Arrival, Cursor, Link, Span};
 use rustix::io::Errno;
@@ -11,11 +9,49 @@ use crate::limits::{BATCH_BYTES, BATCH_FRAME_BYTES, MAX_BATCH_SOCKETS};
 use crate::reactor::{Batch, Direction, Reactor};
 use crate::splice::Key;
 
+/// How much of the peer's memory is copied at a time for a filter to look at.
+const PEEK_BYTES: usize = 1 << 10;
+
+/// The private memory that each of the buffers here keeps between turns.
+const KEPT_BYTES: usize = 2 * BATCH_FRAME_BYTES;
+
 #[derive(Default)]
 pub(super) struct Sends {
-    batch: Batch<Key>,
+    batch: Batch<Send>,
     /// The spans of the arrival being read.
     arrived: Vec<Span>,
+    /// What a filter is shown, and what it makes of that.
+    peeked: Vec<u8>,
+    filtered: Vec<u8>,
+}
+
+struct Send {
+    key: Key,
+    /// How many of its bytes a filter wrote.
+    own_bytes: usize,
+}
+
+/// A socket's next bytes.
+enum Part<'a> {
+    /// This many, where they lie.
+    Payload(Cursor<'a>, usize),
+    Own(&'a [u8]),
+}
+
+impl Part<'_> {
+    /// Adds its spans to the batch, and says how many of its bytes were copied for that.
+    fn add_to(&self, batch: &mut Batch<Send>) -> usize {
+        match self {
+            Self::Payload(data, bytes) => {
+                data.clone().take(*bytes, &mut batch.spans);
+                0
+            }
+            Self::Own(bytes) => {
+                batch.add_own_span(bytes.len()).copy_from_slice(bytes);
+                bytes.len()
+            }
+        }
+    }
 }
 
 impl<L: Link> Relay<L> {
@@ -49,40 +85,85 @@ impl<L: Link> Relay<L> {
         self.sends.arrived = spans;
     }
 
-    /// Takes the next `bytes` of `data` for a splice.
+    /// Takes the next `bytes` of `data` for a splice, and says how many of them passed unseen.
     pub(super) fn on_payload(
         &mut self,
         reactor: &mut Reactor,
         key: Key,
         data: &mut Cursor<'_>,
         bytes: usize,
-    ) {
-        let Some(splice) = self.splices.touch(key) else { return data.skip(bytes) };
+    ) -> usize {
+        let (mut left, mut unseen) = (bytes, 0);
+        while left > 0 {
+            let filter =
+                self.splices.touch(key).and_then(|splice| splice.lent.as_mut()).map(|it| &mut it.filter);
+            let taken = match filter {
+                // The peer could change what lies in its memory, so the socket gets what the filter has seen.
+                Some(filter) if filter.stream_run() == 0 => {
+                    let mut filtered = std::mem::take(&mut self.sends.filtered);
+                    self.sends.peeked.clear();
+                    data.clone().append_to(left.min(PEEK_BYTES), &mut self.sends.peeked);
+                    let taken = filter.read_from_stream(&self.sends.peeked, &mut filtered);
+                    self.counters.parsed_bytes += taken as u64;
+                    if !filtered.is_empty() {
+                        self.send_part(reactor, key, Part::Own(&filtered));
+                    }
+                    filtered.clear();
+                    filtered.shrink_to(KEPT_BYTES);
+                    self.sends.filtered = filtered;
+                    taken
+                }
+                filter => {
+                    let run =
+                        filter.as_ref().map_or(left, |filter| filter.stream_run().min(left as u64) as usize);
+                    filter.into_iter().for_each(|filter| filter.pass_from_stream(run));
+                    self.send_part(reactor, key, Part::Payload(data.clone(), run));
+                    unseen += run;
+                    run
+                }
+            };
+            data.skip(taken);
+            left -= taken;
+        }
+        unseen
+    }
+
+    fn send_part(&mut self, reactor: &mut Reactor, key: Key, part: Part<'_>) {
+        let Some(splice) = self.splices.get(key).filter(|splice| !splice.closing.socket_failed()) else {
+            return;
+        };
         let batch = &mut self.sends.batch;
         let first_span = batch.spans.len();
         if splice.is_sending {
-            data.clone().take(bytes, &mut batch.spans);
+            let own_bytes = part.add_to(batch);
             let (last, end) = (batch.transfers.last_mut().expect("it is in the batch"), batch.spans.len());
-            if last.tag == key && end - last.spans.start <= MAX_SPANS {
+            if last.tag.key == key && end - last.spans.start <= MAX_SPANS {
                 last.spans.end = end;
-                return data.skip(bytes);
+                last.tag.own_bytes += own_bytes;
+                return;
             }
             // Two sends to one socket cannot share a batch: the first may be cut short.
             self.run_sends(reactor);
-            return self.on_payload(reactor, key, data, bytes);
-        }
-        if splice.closing.socket_failed() {
-            data.skip(bytes);
+            self.send_part(reactor, key, part);
         } else if splice.holds_bytes() {
-            splice.spill.append(data, bytes);
-            self.counters.spilled_bytes += bytes as u64;
+            match part {
+                Part::Payload(mut data, bytes) => {
+                    splice.spill.append(&mut data, bytes);
+                    self.counters.spilled_bytes += bytes as u64;
+                }
+                Part::Own(bytes) => splice.spill.append_own(bytes),
+            }
         } else {
             splice.is_sending = true;
-            data.take(bytes, &mut batch.spans);
-            batch.push(key, splice.socket.as_fd(), first_span);
-            if batch.transfers.len() == MAX_BATCH_SOCKETS {
-                self.run_sends(reactor);
-            }
+            let own_bytes = part.add_to(batch);
+            batch.push(Send { key, own_bytes }, &splice.socket, first_span);
+        }
+    }
+
+    /// Runs the batch if it is full. Between two frames is the time for that, so that a head and its body go as one.
+    pub(super) fn run_sends_if_full(&mut self, reactor: &mut Reactor) {
+        if self.sends.batch.transfers.len() >= MAX_BATCH_SOCKETS {
+            self.run_sends(reactor);
         }
     }
 
@@ -90,7 +171,7 @@ impl<L: Link> Relay<L> {
         let batch = &mut self.sends.batch;
         reactor.transfer(Direction::Send, batch);
         for transfer in &batch.transfers {
-            let splice = self.splices.touch(transfer.tag).expect("no splice is removed during a batch");
+            let splice = self.splices.touch(transfer.tag.key).expect("no splice is removed during a batch");
             splice.is_sending = false;
             let sent = match transfer.result {
                 Ok(bytes) => bytes,
@@ -101,7 +182,7 @@ impl<L: Link> Relay<L> {
                 }
             };
             splice.window.note_delivery(sent);
-            self.counters.direct_bytes += sent as u64;
+            self.counters.direct_bytes += sent.saturating_sub(transfer.tag.own_bytes) as u64;
             let mut payload = Cursor::new(&batch.spans[transfer.spans.clone()]);
             if let left @ 1.. = payload.remaining() - sent {
                 payload.skip(sent);
@@ -110,6 +191,6 @@ impl<L: Link> Relay<L> {
                 self.counters.spilled_bytes += left as u64;
             }
         }
-        batch.clear();
+        batch.clear_and_trim(KEPT_BYTES);
     }
 }

@@ -6,6 +6,7 @@ use ringway_vsock::{Channel, Cursor, Link};
 
 use super::tunnel::Tag;
 use super::{LOOPBACK_PREFIX, Relay, Role};
+use crate::conduit::Conduit;
 use crate::reactor::Reactor;
 use crate::splice::dial::Dial;
 use crate::splice::{Key, Splice};
@@ -41,12 +42,7 @@ impl<L: Link> Relay<L> {
             match tunnel.connection.read(&mut data) {
                 Ok(None) => break,
                 Ok(Some(Event::AllWritable)) => tunnel.windows_opened = true,
-                Ok(Some(event)) => {
-                    if let Event::Data { tag: Tag::Splice(_), bytes } = event {
-                        payload_bytes += bytes;
-                    }
-                    self.on_event(reactor, channel, event, &mut data.0);
-                }
+                Ok(Some(event)) => payload_bytes += self.on_event(reactor, channel, event, &mut data.0),
                 Err(error) => {
                     tunnel.send_output(&mut self.link, &mut self.scratch);
                     self.complain(&error);
@@ -57,15 +53,20 @@ impl<L: Link> Relay<L> {
         payload_bytes
     }
 
+    /// Says how many bytes of `data` it passed on unseen.
     fn on_event(
         &mut self,
         reactor: &mut Reactor,
         channel: Channel,
         event: Event<Tag>,
         data: &mut Cursor<'_>,
-    ) {
+    ) -> usize {
         match event {
-            Event::Data { tag: Tag::Splice(key), bytes } => self.on_payload(reactor, key, data, bytes),
+            Event::Data { tag: Tag::Splice(key), bytes } => {
+                let unseen = self.on_payload(reactor, key, data, bytes);
+                self.run_sends_if_full(reactor);
+                return unseen;
+            }
             Event::Writable { tag: Tag::Splice(key) } => self.change(key, |_| {}),
             Event::End { tag: Tag::Splice(key) } => {
                 self.change(key, |splice| splice.closing.stream_ended = true)
@@ -73,7 +74,15 @@ impl<L: Link> Relay<L> {
             Event::Reset { tag: Tag::Splice(key), .. } => self.fail_stream(key),
             Event::Answer { tag: Tag::Splice(key), status: 300.. } => {
                 self.counters.refused_total += 1;
+                self.change(key, |splice| splice.lent.iter_mut().for_each(|lent| lent.is_refused = true));
                 self.fail_stream(key);
+            }
+            Event::Data { tag: Tag::Idle(index), bytes } => {
+                data.skip(bytes);
+                self.spoil_idle(channel, index);
+            }
+            Event::End { tag: Tag::Idle(index) } | Event::Reset { tag: Tag::Idle(index), .. } => {
+                self.spoil_idle(channel, index)
             }
             Event::Request { id, authority } => self.on_request(reactor, channel, id, &authority),
             Event::Ready => self.on_ready(channel),
@@ -84,6 +93,7 @@ impl<L: Link> Relay<L> {
             | Event::Answer { tag: Tag::Control, status: 300.. } => self.end_session(None),
             Event::Answer { .. } | Event::Writable { .. } | Event::AllWritable | Event::Pong(_) => {}
         }
+        0
     }
 
     fn change(&mut self, key: Key, change: impl FnOnce(&mut Splice)) {
@@ -107,11 +117,13 @@ impl<L: Link> Relay<L> {
 
     fn dial_app(&mut self, reactor: &mut Reactor, channel: Channel, id: StreamId, port: u16) {
         let key = self.splices.next_key(reactor.next_generation());
-        let Some((key, (dial, socket))) = key.and_then(|key| Some((key, Dial::start(port)?))) else {
+        let Some((key, (dial, socket))) =
+            key.and_then(|key| Some((key, Dial::start(port, &mut self.dial_guard)?)))
+        else {
             return self.refuse(channel, id, status::BAD_GATEWAY);
         };
         self.tunnels.connection(channel).expect("it has just made a request").accept(id, Tag::Splice(key));
-        self.splices.insert(key, socket, channel, id).dial = Some(dial);
+        self.splices.insert(key, Conduit::Socket(socket), channel, id).dial = Some(dial);
         self.counters.opened_total += 1;
         // The dial is nearly always over already, and the bytes that follow the request need not be copied.
         self.advance_dial(reactor, key);

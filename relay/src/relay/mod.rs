@@ -7,11 +7,13 @@ mod collect;
 mod control;
 mod deliver;
 mod frames;
+mod lending;
 mod session;
 mod settle;
 mod tunnel;
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
 
 use ringway_tunnel::Budget;
@@ -20,10 +22,13 @@ use ringway_vsock::{Link, Span};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 
+use crate::conduit::Conduit;
 use crate::counters::Counters;
-use crate::reactor::{Completion, Kind, Reactor, Token};
+use crate::loan::{Loan, Outcome, Progress};
+use crate::pool::Pool;
+use crate::reactor::{Completion, Kind, Reactor, Reads, Token};
 use crate::socket;
-use crate::splice::{Key, Splices};
+use crate::splice::{Key, Splices, dial};
 use tunnel::{Tag, Tunnels};
 
 const LOOPBACK_PREFIX: &str = "localhost:";
@@ -59,10 +64,14 @@ pub struct Relay<L> {
     tunnels: Tunnels,
     session: session::Session,
     splices: Splices,
+    pool: Pool,
+    returns: VecDeque<(Loan, Outcome)>,
+    dial_guard: dial::Guard,
     budget: Budget,
     counters: Counters,
     notices: VecDeque<Notice>,
     receives: collect::Receives,
+    reads: Reads<()>,
     sends: deliver::Sends,
     settling: settle::Settling,
     scratch: Vec<Span>,
@@ -78,10 +87,14 @@ impl<L: Link> Relay<L> {
             tunnels: Tunnels::default(),
             session: session::Session::default(),
             splices: Splices::default(),
+            pool: Pool::default(),
+            returns: VecDeque::new(),
+            dial_guard: None,
             budget: Budget::default(),
             counters: Counters::default(),
             notices: VecDeque::new(),
             receives: collect::Receives::default(),
+            reads: Reads::default(),
             sends: deliver::Sends::default(),
             settling: settle::Settling::default(),
             scratch: Vec::new(),
@@ -96,13 +109,18 @@ impl<L: Link> Relay<L> {
         &mut self.link
     }
 
+    /// For the agent: has `allows` asked before each attempt to reach an app. No counts as a refused connection.
+    pub fn guard_dials(&mut self, allows: impl FnMut(SocketAddr) -> bool + 'static) {
+        self.dial_guard = Some(Box::new(allows));
+    }
+
     /// Joins a connected, non-blocking socket to a new stream. If none can be opened, the socket is reset.
     pub fn open(&mut self, reactor: &mut Reactor, socket: OwnedFd, authority: &str) {
         if let Some(key) = self.splices.next_key(reactor.next_generation())
             && let Some((channel, stream)) = self.open_stream(authority, Tag::Splice(key))
         {
             reactor.watch(socket.as_fd(), token(Kind::Readable, self.owner, key));
-            self.splices.insert(key, socket, channel, stream);
+            self.splices.insert(key, Conduit::Socket(socket), channel, stream);
             self.counters.opened_total += 1;
         } else {
             socket::reset_on_close(socket.as_fd());
@@ -113,25 +131,23 @@ impl<L: Link> Relay<L> {
     /// Takes a completion of kind `Readable` or `Writable`.
     pub fn on_completion(&mut self, reactor: &mut Reactor, completion: Completion) {
         let key = Key { index: completion.token.index, generation: completion.token.generation };
+        self.on_socket(reactor, key, completion);
+    }
+
+    fn on_socket(&mut self, reactor: &mut Reactor, key: Key, completion: Completion) {
         let Some(splice) = self.splices.touch(key) else { return };
         match (completion.token.kind, completion.events) {
             (Kind::Writable, Err(Errno::CANCELED)) => {}
             (Kind::Writable, Ok(events)) => {
                 splice.has_room = events.intersects(PollFlags::OUT | PollFlags::ERR | PollFlags::HUP);
                 if (splice.has_room || !completion.continues) && std::mem::take(&mut splice.awaits_room) {
-                    reactor.cancel(completion.token);
+                    splice.socket.unwatch_for_room(reactor, completion.token);
                 }
             }
             (_, Ok(events)) => {
-                splice.is_readable = true;
-                splice.has_hung_up |= events.intersects(PollFlags::RDHUP | PollFlags::HUP);
-                if events.contains(PollFlags::ERR)
-                    && let Ok(Err(error)) = rustix::net::sockopt::socket_error(&splice.socket)
-                {
-                    splice.note_error(error);
-                }
+                splice.note_events(events);
                 if !completion.continues {
-                    reactor.watch(splice.socket.as_fd(), completion.token);
+                    splice.socket.watch(reactor, completion.token);
                 }
             }
             (_, Err(error)) => {
@@ -143,11 +159,12 @@ impl<L: Link> Relay<L> {
 
     pub fn has_work(&self) -> bool {
         self.splices.any_touched()
+            || !self.returns.is_empty()
             || self.link.has_arrival()
             || self.tunnels.0.iter().any(|tunnel| tunnel.has_work())
     }
 
-    /// Moves a batch in each direction. Take the notices afterwards.
+    /// Moves a batch in each direction. Take the notices and the returns afterwards.
     pub fn turn(&mut self, reactor: &mut Reactor) {
         self.settle(reactor);
         if self.collect(reactor) {
@@ -167,6 +184,7 @@ impl<L: Link> Relay<L> {
         let splices = || self.splices.iter().map(|(_, splice)| splice);
         Counters {
             open: self.splices.len() as u64,
+            idle: self.pool.open_streams() as u64,
             undelivered: splices().filter(|splice| !splice.is_delivered()).count() as u64,
             buffered_bytes: splices().map(|splice| splice.spill.len() as u64).sum(),
             ..self.counters
@@ -174,17 +192,24 @@ impl<L: Link> Relay<L> {
     }
 
     /// Closes every tunnel and socket now. A socket that has been given its FIN is left to the kernel, which
-    /// goes on sending for some minutes; the others are reset.
+    /// goes on sending for some minutes; the others are reset. Those on loan are given back.
     pub fn shut_down(&mut self, reactor: &mut Reactor) {
         self.end_session(None);
-        let splices: Vec<_> =
-            self.splices.iter().map(|(key, splice)| (key, splice.closing.fin_sent)).collect();
-        for &(key, fin_sent) in &splices {
-            self.remove_splice(reactor, key, !fin_sent);
+        let splices = Vec::from_iter(self.splices.iter().map(|(key, splice)| {
+            let is_waiting = splice.lent.as_ref().is_some_and(|it| it.filter.progress() == Progress::Waiting);
+            (key, !splice.closing.fin_sent, is_waiting && splice.spill.is_empty())
+        }));
+        for &(key, resets, is_unharmed) in &splices {
+            self.end_splice(
+                reactor,
+                key,
+                resets,
+                if is_unharmed { Outcome::Removed } else { Outcome::Close { resets } },
+            );
         }
         self.link.publish(&mut |eventfd| reactor.signal(eventfd));
         match splices.last() {
-            Some(&(key, _)) => reactor.flush_cancelled(token(Kind::Readable, self.owner, key)),
+            Some(&(key, ..)) => reactor.flush_cancelled(token(Kind::Readable, self.owner, key)),
             None => reactor.flush(),
         }
     }

@@ -19,7 +19,7 @@ use crate::limits::MAX_AGENT_TUNNELS;
 pub(super) struct Session {
     pub(super) control: Option<Control>,
     /// The tunnel on which we open streams.
-    current: Option<Channel>,
+    pub(super) current: Option<Channel>,
     /// The tunnel that takes over as soon as the peer has answered on it.
     successor: Option<Channel>,
     /// Outlives the session, so that a peer which fails again and again cannot fill the log.

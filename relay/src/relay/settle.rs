@@ -6,12 +6,13 @@ use std::time::Instant;
 use ringway_tunnel::Code;
 use ringway_vsock::Link;
 use rustix::io::Errno;
-use rustix::net::Shutdown;
 
 use super::frames::status;
 use super::tunnel::Tag;
 use super::{Relay, token};
+use crate::conduit::Conduit;
 use crate::limits::RESET_GRACE;
+use crate::loan::Outcome;
 use crate::reactor::{Kind, Reactor};
 use crate::socket;
 use crate::splice::close::{Queues, Step};
@@ -43,8 +44,8 @@ impl<L: Link> Relay<L> {
                 return false;
             };
             let bytes = match splice.closing.socket_failed() {
-                true => socket::unread_bytes(splice.socket.as_fd()),
-                false => splice.spill.len() + socket::unsent_bytes(splice.socket.as_fd()),
+                true => splice.socket.unread_bytes(),
+                false => splice.spill.len() + splice.socket.unsent_bytes(),
             };
             match lingering.seen {
                 Some((seen, since)) if seen == bytes => {
@@ -70,24 +71,30 @@ impl<L: Link> Relay<L> {
         let mut keys = std::mem::take(&mut self.settling.keys);
         self.splices.take_touched(&mut keys);
         for key in keys.drain(..) {
+            self.splices.get(key).into_iter().for_each(|splice| splice.is_touched = false);
             self.advance_dial(reactor, key);
+            self.advance_filter(reactor, key);
             self.advance_flow(reactor, key);
-            self.advance_close(reactor, key);
+            if !self.advance_loan(reactor, key) {
+                self.advance_close(reactor, key);
+            }
         }
         self.settling.keys = keys;
     }
 
     pub(super) fn advance_dial(&mut self, reactor: &mut Reactor, key: Key) {
         let Some(splice) = self.splices.get(key) else { return };
-        while let Some(dial) = splice.dial.filter(|_| !splice.awaits_room) {
-            match dial.progress(&splice.socket) {
+        while let Some(dial) = splice.dial.filter(|_| !splice.awaits_room)
+            && let Conduit::Socket(socket) = &splice.socket
+        {
+            match dial.progress(socket) {
                 Progress::Pending => return await_room(reactor, self.owner, key, splice),
                 Progress::Connected => {}
                 Progress::ConnectedAndReset(error) => splice.note_error(error),
                 Progress::Refused => {
-                    socket::reset_on_close(splice.socket.as_fd());
-                    if let Some((next, socket)) = dial.fall_back() {
-                        (splice.dial, splice.socket) = (Some(next), socket);
+                    socket::reset_on_close(socket.as_fd());
+                    if let Some((next, socket)) = dial.fall_back(&mut self.dial_guard) {
+                        (splice.dial, splice.socket) = (Some(next), Conduit::Socket(socket));
                         continue;
                     }
                     splice.dial = None;
@@ -98,7 +105,7 @@ impl<L: Link> Relay<L> {
                 }
             }
             splice.dial = None;
-            reactor.watch(splice.socket.as_fd(), token(Kind::Readable, self.owner, key));
+            splice.socket.watch(reactor, token(Kind::Readable, self.owner, key));
             if let Some(connection) = self.tunnels.connection(splice.channel) {
                 connection.answer(splice.stream, status::OK);
             }
@@ -108,13 +115,12 @@ impl<L: Link> Relay<L> {
     /// Keeps bytes moving in both directions.
     fn advance_flow(&mut self, reactor: &mut Reactor, key: Key) {
         let Some(splice) = self.splices.get(key) else { return };
-        splice.is_touched = false;
         if splice.dial.is_some() {
             return;
         }
         if !splice.spill.is_empty()
             && std::mem::take(&mut splice.has_room)
-            && let Err(error) = splice.spill.send(splice.socket.as_fd())
+            && let Err(error) = splice.spill.send(&splice.socket)
         {
             splice.note_error(error);
         }
@@ -122,7 +128,7 @@ impl<L: Link> Relay<L> {
             await_room(reactor, self.owner, key, splice);
         }
         let Some(tunnel) = self.tunnels.get(splice.channel) else { return };
-        if splice.wants_receive() && !std::mem::replace(&mut splice.is_queued, true) {
+        if splice.receivable_bytes() > 0 && !std::mem::replace(&mut splice.is_queued, true) {
             tunnel.ready.push_back(key);
         }
         let outstanding = tunnel.connection.receive_window(splice.stream);
@@ -145,10 +151,10 @@ impl<L: Link> Relay<L> {
 
     fn advance_close(&mut self, reactor: &mut Reactor, key: Key) {
         while let Some(splice) = self.splices.get(key) {
-            let socket = splice.socket.as_fd();
+            let socket = &splice.socket;
             let queues = || Queues {
-                has_unsent: socket::unsent_bytes(socket) > 0,
-                has_unread: socket::unread_bytes(socket) > 0,
+                has_unsent: socket.unsent_bytes() > 0,
+                has_unread: socket.unread_bytes() > 0,
                 is_window_shut: (self.tunnels.connection(splice.channel))
                     .is_some_and(|connection| connection.receive_window(splice.stream) == Some(0)),
             };
@@ -164,8 +170,7 @@ impl<L: Link> Relay<L> {
                     return;
                 }
                 Step::SendFin => {
-                    // If this fails the socket has been reset, which its watch reports.
-                    let _ = rustix::net::shutdown(socket, Shutdown::Write);
+                    socket.finish();
                     splice.closing.fin_sent = true;
                 }
                 Step::Close => self.remove_splice(reactor, key, false),
@@ -174,25 +179,37 @@ impl<L: Link> Relay<L> {
         }
     }
 
-    pub(super) fn remove_splice(&mut self, reactor: &mut Reactor, key: Key, resets: bool) {
-        let mut splice = self.splices.remove(key);
+    fn remove_splice(&mut self, reactor: &mut Reactor, key: Key, resets: bool) {
+        self.end_splice(reactor, key, resets, Outcome::Close { resets });
+    }
+
+    /// Closes the socket, or gives it back with `outcome` if it is on loan.
+    pub(super) fn end_splice(&mut self, reactor: &mut Reactor, key: Key, resets: bool, outcome: Outcome) {
+        let mut splice = self.take_splice(reactor, key);
         splice.window.release(&mut self.budget);
-        if resets {
-            socket::reset_on_close(splice.socket.as_fd());
-            if let Some(connection) = self.tunnels.connection(splice.channel) {
-                connection.reset(splice.stream, Code::CONNECT_ERROR);
-            }
+        if let Some(connection) = self.tunnels.connection(splice.channel).filter(|_| resets) {
+            connection.reset(splice.stream, Code::CONNECT_ERROR);
         }
+        if splice.lent.is_some() {
+            return self.give_back(splice, outcome);
+        }
+        splice.socket.unwatch(reactor, token(Kind::Readable, self.owner, key));
+        splice.socket.close(reactor, resets);
+    }
+
+    /// Takes a splice out, and stops waiting for its socket's room.
+    pub(super) fn take_splice(&mut self, reactor: &mut Reactor, key: Key) -> Splice {
+        let mut splice = self.splices.remove(key);
+        splice.stop_awaiting_reader();
         if splice.awaits_room {
-            reactor.cancel(token(Kind::Writable, self.owner, key));
+            splice.socket.unwatch_for_room(reactor, token(Kind::Writable, self.owner, key));
         }
-        reactor.cancel(token(Kind::Readable, self.owner, key));
-        reactor.close(splice.socket);
+        splice
     }
 }
 
 fn await_room(reactor: &mut Reactor, owner: u16, key: Key, splice: &mut Splice) {
     if !std::mem::replace(&mut splice.awaits_room, true) {
-        reactor.watch_for_room(splice.socket.as_fd(), token(Kind::Writable, owner, key));
+        splice.socket.watch_for_room(reactor, token(Kind::Writable, owner, key));
     }
 }

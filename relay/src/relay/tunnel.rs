@@ -12,6 +12,8 @@ use crate::splice::Key;
 pub(super) enum Tag {
     Control,
     Splice(Key),
+    /// It waits in the pool, at this index.
+    Idle(u32),
 }
 
 pub(super) struct Tunnel {
@@ -24,6 +26,8 @@ pub(super) struct Tunnel {
     pub(super) windows_opened: bool,
     /// The splices whose sockets have something to give, in turn.
     pub(super) ready: VecDeque<Key>,
+    /// The splices whose filters have.
+    pub(super) backlog: VecDeque<Key>,
 }
 
 impl Tunnel {
@@ -36,12 +40,13 @@ impl Tunnel {
             has_room: !is_dialled,
             windows_opened: false,
             ready: VecDeque::new(),
+            backlog: VecDeque::new(),
         }
     }
 
     pub(super) fn has_work(&self) -> bool {
-        self.connection.has_event()
-            || (self.has_room && !(self.ready.is_empty() && self.connection.output().is_empty()))
+        let is_idle = self.ready.is_empty() && self.backlog.is_empty() && self.connection.output().is_empty();
+        self.connection.has_event() || (self.has_room && !is_idle)
     }
 
     /// Copies the frames that the connection has made into the link, as far as one claim goes. `spans` is scratch space.

@@ -4,21 +4,23 @@ pub(crate) mod close;
 pub(crate) mod dial;
 mod spill;
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
 
 use ringway_tunnel::limits::BASE_WINDOW_BYTES;
-use ringway_tunnel::{StreamId, Window};
+use ringway_tunnel::{Connection, StreamId, Window};
 use ringway_vsock::Channel;
+use rustix::event::PollFlags;
 use rustix::io::Errno;
 use slab::Slab;
 
-use close::Closing;
+use close::{Closing, SocketHealth};
 use dial::Dial;
 use spill::Spill;
 
+use crate::conduit::Conduit;
 use crate::limits::{MAX_RECEIVE_BYTES, MAX_UNSENT_BYTES};
+use crate::loan::{Filter, Want};
 use crate::reactor::Token;
-use crate::socket;
 
 /// Names a splice, and none that takes its slot later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,9 +39,23 @@ pub(crate) enum Readiness {
     AfterPayload,
 }
 
+/// What a splice knows if its socket is on loan.
+pub(crate) struct Lent {
+    pub(crate) filter: Box<dyn Filter>,
+    pub(crate) token: Token,
+    pub(crate) port: u16,
+    /// How long its stream had been idle, if that is not a fresh one.
+    pub(crate) rest: Option<Duration>,
+    /// Nothing listens on the port.
+    pub(crate) is_refused: bool,
+    /// It is in its tunnel's backlog.
+    pub(crate) is_backlogged: bool,
+}
+
 pub(crate) struct Splice {
     generation: u32,
-    pub(crate) socket: OwnedFd,
+    pub(crate) socket: Conduit,
+    pub(crate) lent: Option<Lent>,
     pub(crate) channel: Channel,
     pub(crate) stream: StreamId,
     pub(crate) dial: Option<Dial>,
@@ -64,9 +80,18 @@ pub(crate) struct Splice {
 }
 
 impl Splice {
-    /// Whether a receive could give something that the stream wants.
-    pub(crate) fn wants_receive(&self) -> bool {
-        self.is_readable && !self.closing.socket_drained && !self.closing.stream_failed
+    /// What to do with the socket's next bytes, if it has any that the stream could want.
+    pub(crate) fn want(&self) -> Option<Want> {
+        let is_due = self.is_readable && !self.closing.socket_drained && !self.closing.stream_failed;
+        is_due.then(|| self.lent.as_ref().map_or(Want::Run(u64::MAX), |lent| lent.filter.socket_want()))
+    }
+
+    /// How much a receive straight into the link's buffers may take now.
+    pub(crate) fn receivable_bytes(&self) -> usize {
+        match self.want() {
+            Some(Want::Run(bytes)) => bytes.min(MAX_RECEIVE_BYTES as u64) as usize,
+            _ => 0,
+        }
     }
 
     /// Whether the stream's next bytes must wait behind something.
@@ -75,21 +100,18 @@ impl Splice {
     }
 
     pub(crate) fn is_delivered(&self) -> bool {
-        self.closing.fin_sent && socket::unsent_bytes(self.socket.as_fd()) == 0
+        self.closing.fin_sent && self.socket.unsent_bytes() == 0
     }
 
     /// A window is only promised when the socket has room for it, so that it need not be copied, and when the reader
     /// is keeping up, so that one which has stalled does not fill megabytes of the kernel's buffers at each hop.
     pub(crate) fn readiness(&mut self, outstanding: usize) -> Readiness {
-        let socket = self.socket.as_fd();
         if std::mem::take(&mut self.has_room) {
-            if std::mem::take(&mut self.awaits_reader) {
-                socket::limit_unsent(socket, None);
-            }
-            return Readiness::Room(socket::room_bytes(socket));
+            self.stop_awaiting_reader();
+            return Readiness::Room(self.socket.room_bytes());
         }
-        if socket::unsent_bytes(socket) < MAX_UNSENT_BYTES && !self.awaits_reader {
-            return match socket::room_bytes(socket) {
+        if self.socket.unsent_bytes() < MAX_UNSENT_BYTES && !self.awaits_reader {
+            return match self.socket.room_bytes() {
                 room @ BASE_WINDOW_BYTES.. => Readiness::Room(room),
                 _ => Readiness::AfterRoom,
             };
@@ -98,15 +120,42 @@ impl Splice {
             return Readiness::AfterPayload;
         }
         // The limit would refuse sends too, but none is due.
-        socket::limit_unsent(socket, Some(MAX_UNSENT_BYTES));
+        self.socket.limit_unsent(Some(MAX_UNSENT_BYTES));
         self.awaits_reader = true;
         Readiness::AfterRoom
+    }
+
+    pub(crate) fn stop_awaiting_reader(&mut self) {
+        if std::mem::take(&mut self.awaits_reader) {
+            self.socket.limit_unsent(None);
+        }
+    }
+
+    /// Takes what the socket's watch has reported.
+    pub(crate) fn note_events(&mut self, events: PollFlags) {
+        self.is_readable = true;
+        self.has_hung_up |= events.intersects(PollFlags::RDHUP | PollFlags::HUP);
+        if events.contains(PollFlags::ERR)
+            && let Some(error) = self.socket.take_error()
+        {
+            self.note_error(error);
+        }
+    }
+
+    /// A receive has found the socket's end. Unless that is a reset, the stream ends too.
+    pub(crate) fn note_end<T: Copy>(&mut self, error: Option<Errno>, connection: &mut Connection<T>) {
+        error.into_iter().for_each(|error| self.note_error(error));
+        if self.closing.health != SocketHealth::Reset {
+            connection.end(self.stream);
+        }
+        self.closing.socket_drained = true;
     }
 
     /// Notes a receive of `bytes`. Buffers are claimed before a receive, so small talk should claim just one.
     pub(crate) fn note_receive(&mut self, bytes: usize, filled_its_claim: bool, has_more: bool) {
         self.appetite = (if filled_its_claim { bytes * 4 } else { bytes }).min(MAX_RECEIVE_BYTES) as u32;
         self.is_readable = has_more || self.has_hung_up;
+        self.lent.iter_mut().for_each(|lent| lent.filter.pass_from_socket(bytes));
     }
 
     /// Nothing more can be sent to the socket, but what it has received can still be read.
@@ -138,13 +187,14 @@ impl Splices {
     pub(crate) fn insert(
         &mut self,
         key: Key,
-        socket: OwnedFd,
+        socket: Conduit,
         channel: Channel,
         stream: StreamId,
     ) -> &mut Splice {
         self.slab.vacant_entry().insert(Splice {
             generation: key.generation,
             socket,
+            lent: None,
             channel,
             stream,
             dial: None,

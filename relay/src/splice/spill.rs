@@ -1,10 +1,9 @@
 //! The bytes that a socket would not take.
 
-use std::os::fd::BorrowedFd;
-
 use ringway_vsock::Cursor;
 use rustix::io::Errno;
-use rustix::net::{SendFlags, send};
+
+use crate::conduit::Conduit;
 
 /// A stream's window is not renewed until this is empty, so it never holds more than one window. Empty, it owns
 /// no memory.
@@ -27,9 +26,13 @@ impl Spill {
         source.append_to(bytes, &mut self.bytes);
     }
 
+    pub(crate) fn append_own(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+    }
+
     /// Sends as much as the socket takes.
-    pub(crate) fn send(&mut self, socket: BorrowedFd<'_>) -> Result<(), Errno> {
-        match send(socket, &self.bytes[self.sent..], SendFlags::DONTWAIT | SendFlags::NOSIGNAL) {
+    pub(crate) fn send(&mut self, socket: &Conduit) -> Result<(), Errno> {
+        match socket.send(&self.bytes[self.sent..]) {
             Ok(bytes) if bytes == self.len() => *self = Self::default(),
             Ok(bytes) => self.sent += bytes,
             Err(Errno::AGAIN) => {}
