@@ -152,13 +152,13 @@ impl Refusal {
         Self::new(NOT_READY, cause, "Try again when some connections have closed.").passing()
     }
 
-    /// `listening` holds the ports that do, each with its program, if the visitor may know.
-    pub fn nothing_listens(port: u16, listening: Option<&[(u16, &str)]>) -> Self {
+    /// `listening` holds the ports that do, each with its program, or none if the visitor may not know.
+    pub fn nothing_listens(port: u16, listening: &[(u16, &str)]) -> Self {
         let name = |&(port, program): &(u16, &str)| match program {
             "" => port.to_string(),
             program => format!("{port} ({program})"),
         };
-        let names = listening.unwrap_or(&[]).iter().filter(|(other, _)| *other != port);
+        let names = listening.iter().filter(|(other, _)| *other != port);
         let others = match names.take(MAX_LISTED_PORTS).map(name).collect::<Vec<_>>().join(", ") {
             names if !names.is_empty() => format!(", or use a port that listens: {names}"),
             _ => String::new(),

@@ -5,6 +5,7 @@ use std::net::TcpListener;
 use std::os::unix::net::UnixListener;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use ringway_http::Place;
 use ringway_relay::{Counters, Reactor, Token};
 use ringway_tunnel::control::Port;
 use tokio::sync::{oneshot, watch};
@@ -13,6 +14,7 @@ use vhost_vsock_backend::{Options, Server};
 use crate::listener;
 use crate::mailbox::{GuestId, Mailbox};
 use crate::sandbox::Sandbox;
+use crate::sandboxes::MAX_SANDBOXES;
 use crate::status::Status;
 
 pub struct GuestConfig {
@@ -64,8 +66,9 @@ impl Guest {
         let ((publisher, status), (answer, added)) = (watch::channel(Status::default()), oneshot::channel());
         let name = config.name.clone();
         mailbox.send(move |core, _| {
-            let _ =
-                answer.send(core.add(id, |owner| Sandbox::new(&name, owner, streams_per_tunnel, publisher)));
+            let _ = answer.send(
+                core.sandboxes.add(id, |owner| Sandbox::new(&name, owner, streams_per_tunnel, publisher)),
+            );
         });
         let mut guest = Self { id, core, mailbox: mailbox.clone(), status, held: Mutex::default() };
         let options = Options { name: config.name, require_sealed_memory: config.require_sealed_memory };
@@ -75,9 +78,7 @@ impl Guest {
         guest.held = Mutex::new(Some((server, load)));
         match added.await {
             Ok(true) => Ok(guest),
-            Ok(false) => {
-                Err(io::Error::other(format!("each core has its {} sandboxes", Token::MAX_OWNERS)).into())
-            }
+            Ok(false) => Err(io::Error::other(format!("each core has its {MAX_SANDBOXES} sandboxes")).into()),
             Err(_) => Err(Error::Removed),
         }
     }
@@ -89,6 +90,11 @@ impl Guest {
     /// The index of the core that owns this guest.
     pub fn core(&self) -> usize {
         self.core
+    }
+
+    /// Where its HTTP routes lead.
+    pub fn place(&self) -> Place {
+        Place { core: self.core, guest: self.id.0 }
     }
 
     /// Joins each client of a bound listener to a port of the guest. While the agent is not connected, each is

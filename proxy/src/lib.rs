@@ -1,7 +1,7 @@
 //! The data plane: one pinned thread and one ring per core.
 //!
 //! A guest's device, tunnels, listeners and connections all belong to one core, so nothing on the path takes a
-//! lock. The control plane holds a [`Guest`] and sends that core messages.
+//! lock. The control plane holds a [`Guest`] and sends that core messages. HTTP routes are in [`Web`].
 
 #![forbid(unsafe_code)]
 
@@ -12,8 +12,10 @@ mod guest;
 mod listener;
 mod mailbox;
 mod sandbox;
+mod sandboxes;
 mod start;
 mod status;
+mod web;
 
 pub use edge::{Tls, TlsError};
 pub use guest::{Error, ForwardId, Guest, GuestConfig};
@@ -21,3 +23,4 @@ pub use ringway_relay::Counters;
 pub use ringway_tunnel::control::Port;
 pub use start::{Config, Proxy, StartError};
 pub use status::Status;
+pub use web::{OnApiRequest, Web, WebConfig};

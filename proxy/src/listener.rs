@@ -1,14 +1,14 @@
-//! A forward's listening socket.
+//! A listening socket.
 //!
 //! The ring only reports that clients wait, and `accept4` takes them. No accept is ever in flight, so closing a
 //! listener orphans no socket, and we can stop at the very client that reaches the descriptor reserve. The rest
 //! wait in the kernel's backlog, with their bytes, until descriptors are free.
 
 use std::io;
-use std::net::TcpListener;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::os::fd::{AsFd, OwnedFd};
 
-use ringway_relay::{Reactor, Token, loopback_authority, socket};
+use ringway_relay::{Reactor, Token, socket};
 use rustix::io::Errno;
 use rustix::net::{self, Shutdown, SocketFlags, sockopt};
 
@@ -24,10 +24,11 @@ enum State {
     OutOfDescriptors,
 }
 
-pub(crate) struct Listener {
+pub(crate) struct Listener<T> {
     socket: OwnedFd,
     pub(crate) token: Token,
-    authority: String,
+    /// Where its clients are going.
+    pub(crate) target: T,
     state: State,
     ceiling: Ceiling,
 }
@@ -45,11 +46,10 @@ pub(crate) fn prepare(listener: TcpListener) -> io::Result<OwnedFd> {
     Ok(listener.into())
 }
 
-impl Listener {
-    pub(crate) fn new(reactor: &mut Reactor, socket: OwnedFd, token: Token, guest_port: u16) -> Self {
+impl<T> Listener<T> {
+    pub(crate) fn new(reactor: &mut Reactor, socket: OwnedFd, token: Token, target: T) -> Self {
         reactor.watch(socket.as_fd(), token);
-        let authority = loopback_authority(guest_port);
-        Self { socket, token, authority, state: State::Quiet, ceiling: Ceiling::read() }
+        Self { socket, token, target, state: State::Quiet, ceiling: Ceiling::read() }
     }
 
     pub(crate) fn on_readable(&mut self, reactor: &mut Reactor, watch_continues: bool) {
@@ -78,18 +78,19 @@ impl Listener {
         }
     }
 
-    /// Gives `serve` some of the waiting clients, each with the authority that it is for.
-    pub(crate) fn accept(&mut self, mut serve: impl FnMut(OwnedFd, &str)) {
+    /// Gives `serve` some of the waiting clients, each with its address.
+    pub(crate) fn accept(&mut self, mut serve: impl FnMut(OwnedFd, IpAddr, &T)) {
         for _ in 0..ACCEPTS_PER_TURN {
             if !self.has_work() {
                 return;
             }
-            match net::accept_with(&self.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
-                Ok(client) => {
+            match net::acceptfrom_with(&self.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
+                Ok((client, address)) => {
                     if self.ceiling.is_reached_by(client.as_fd()) {
                         self.state = State::OutOfDescriptors;
                     }
-                    serve(client, &self.authority);
+                    let address = address.and_then(|address| SocketAddr::try_from(address).ok());
+                    serve(client, address.map_or(Ipv4Addr::UNSPECIFIED.into(), |it| it.ip()), &self.target);
                 }
                 Err(Errno::AGAIN) => self.state = State::Quiet,
                 Err(Errno::CONNABORTED | Errno::INTR) => {}

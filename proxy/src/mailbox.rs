@@ -46,7 +46,7 @@ impl Mailbox {
         errand: impl FnOnce(&mut Sandbox, &mut Reactor) + Send + 'static,
     ) {
         self.send(move |core, reactor| {
-            if let Some(sandbox) = core.wake_guest(id) {
+            if let Some(sandbox) = core.sandboxes.wake_guest(id) {
                 errand(sandbox, reactor);
             }
         });

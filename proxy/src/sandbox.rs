@@ -1,13 +1,14 @@
 //! One guest, as its core holds it: the device, the relay on top of it, and the listeners that feed that.
 
 use std::os::fd::OwnedFd;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use ringway_relay::{Completion, Counters, Kind, Reactor, Relay, Role, Token};
+use ringway_relay::{Completion, Counters, Kind, Reactor, Relay, Role, Token, loopback_authority};
 use ringway_tunnel::VSOCK_PORT;
 use ringway_tunnel::control::{Message, Port};
 use ringway_vsock::Link;
 use slab::Slab;
+use tokio::sync::oneshot::error::TryRecvError;
 use tokio::sync::{oneshot, watch};
 use vhost_vsock_backend::{Change, Device, QUEUES};
 
@@ -17,15 +18,21 @@ use crate::status::{Reports, Status};
 /// Turns given to the packets that a departed frontend left in its queue.
 const LAST_TURNS: usize = 32;
 
+/// Errors that list the guest's ports share one scan for this long.
+const SCAN_LIFE: Duration = Duration::from_millis(250);
+
 pub(crate) struct Sandbox {
     /// Names the sandbox in logs.
     span: tracing::Span,
     owner: u16,
     relay: Relay<Device>,
-    listeners: Slab<Listener>,
+    /// The forwards, each with its authority.
+    listeners: Slab<Listener<String>>,
     /// The watch on each running queue's kick.
     kicks: [Option<Token>; QUEUES],
     reports: Reports,
+    /// The last such scan, and when it was asked for.
+    scan: Option<(Instant, oneshot::Receiver<Vec<Port>>)>,
 }
 
 impl Sandbox {
@@ -43,7 +50,16 @@ impl Sandbox {
             listeners: Slab::new(),
             kicks: [None; QUEUES],
             reports: Reports::new(status),
+            scan: None,
         }
+    }
+
+    pub(crate) fn owner(&self) -> u16 {
+        self.owner
+    }
+
+    pub(crate) fn relay(&mut self) -> &mut Relay<Device> {
+        &mut self.relay
     }
 
     pub(crate) fn on_completion(&mut self, reactor: &mut Reactor, completion: Completion) {
@@ -72,7 +88,7 @@ impl Sandbox {
 
     pub(crate) fn turn(&mut self, reactor: &mut Reactor) {
         for (_, listener) in &mut self.listeners {
-            listener.accept(|client, authority| self.relay.open(reactor, client, authority));
+            listener.accept(|client, _, authority| self.relay.open(reactor, client, authority));
         }
         self.relay.turn(reactor);
         if let Some(fault) = self.relay.link_mut().rings_mut().take_fault() {
@@ -143,7 +159,7 @@ impl Sandbox {
 
     pub(crate) fn listen(&mut self, reactor: &mut Reactor, socket: OwnedFd, guest_port: u16) -> Token {
         let token = self.token(reactor, Kind::Listener, self.listeners.vacant_key());
-        self.listeners.insert(Listener::new(reactor, socket, token, guest_port));
+        self.listeners.insert(Listener::new(reactor, socket, token, loopback_authority(guest_port)));
         token
     }
 
@@ -158,6 +174,16 @@ impl Sandbox {
         self.reports.scan(|request| is_connected && self.relay.send(request))
     }
 
+    /// The ports that listen, and whether that is fresh news. If it is not, the agent has been asked.
+    pub(crate) fn listening(&mut self, now: Instant) -> (Vec<Port>, bool) {
+        if self.scan.as_ref().is_none_or(|(since, _)| now - *since >= SCAN_LIFE) {
+            self.scan = self.scan_ports().map(|answer| (now, answer));
+        }
+        let is_due =
+            self.scan.as_mut().is_some_and(|(_, answer)| answer.try_recv() == Err(TryRecvError::Empty));
+        (self.reports.ports(), !is_due)
+    }
+
     pub(crate) fn signal(&mut self, number: i32) -> bool {
         self.reports.is_connected() && self.relay.send(&Message::Signal { number })
     }
@@ -166,7 +192,8 @@ impl Sandbox {
         self.relay.counters()
     }
 
-    pub(crate) fn close(mut self, reactor: &mut Reactor) {
+    /// Afterwards its relay has only loans to give back.
+    pub(crate) fn close(&mut self, reactor: &mut Reactor) {
         self.listeners.drain().for_each(|listener| listener.close(reactor));
         self.relay.shut_down(reactor);
         self.unwatch_kicks(reactor);

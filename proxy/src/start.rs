@@ -14,6 +14,7 @@ use crate::core::Core;
 use crate::descriptors;
 use crate::guest::{Error, Guest, GuestConfig, Placement};
 use crate::mailbox::{self, GuestId, Mailbox};
+use crate::web::{Web, WebConfig};
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
@@ -90,6 +91,11 @@ impl Proxy {
         self.streams_per_tunnel = streams.min(STREAMS_PER_CONNECTION);
     }
 
+    /// Has the cores serve HTTP routes. Call it once.
+    pub fn start_web(&self, config: WebConfig) -> Web {
+        Web::start(config, self.threads.iter().map(|thread| thread.mailbox.clone()).collect())
+    }
+
     /// Serves a vsock device on `config.listener`, on the core with the fewest guests.
     pub async fn add_guest(&self, config: GuestConfig) -> Result<Guest, Error> {
         let (core, thread) = (self.threads.iter().enumerate())
@@ -121,6 +127,9 @@ fn spawn(index: usize, cpu: usize) -> Result<Thread, StartError> {
         }
         match Reactor::new(RingSize::Large) {
             Ok(mut reactor) => {
+                if let Err(error) = reactor.poster() {
+                    return drop(report.send(Err(StartError::from_io(error))));
+                }
                 let _ = report.send(Ok(()));
                 let mut core = Core::new(&mut reactor, inbox);
                 // A daemon that answers its API but moves no bytes is worse than one that is restarted.

@@ -33,6 +33,10 @@ impl Reports {
         self.status.borrow().connected
     }
 
+    pub(crate) fn ports(&self) -> Vec<Port> {
+        self.status.borrow().ports.clone()
+    }
+
     /// Gives `send` a request for a scan and, if that goes, returns where the answer will come.
     pub(crate) fn scan(
         &mut self,

@@ -75,8 +75,14 @@ impl Conduit {
         }
     }
 
+    /// Whether it holds bytes that its peer is alive to take.
+    pub fn is_sending(&self) -> bool {
+        // The count stays as it was after a reset.
+        matches!(self, Self::Socket(socket) if self.unsent_bytes() > 0 && net::getpeername(socket).is_ok())
+    }
+
     /// Bytes that it has taken, and that a reset would discard. A pipe discards none.
-    pub fn unsent_bytes(&self) -> usize {
+    pub(crate) fn unsent_bytes(&self) -> usize {
         match self {
             Self::Socket(socket) => socket::unsent_bytes(socket.as_fd()),
             Self::Pipe(_) => 0,

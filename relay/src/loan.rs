@@ -31,23 +31,40 @@ pub enum Progress {
     Over { stream_is_reusable: bool },
 }
 
-/// A protocol that the relay does not know. It does no I/O, and sees only private copies.
+/// A protocol that the relay does not know. It does no I/O, and sees only private copies. The defaults pass
+/// everything on unseen.
 pub trait Filter: Any {
     /// Bytes for the stream. While there are any, it wants nothing from the socket.
-    fn outgoing(&self) -> &[u8];
-    fn consume_outgoing(&mut self, bytes: usize);
+    fn outgoing(&self) -> &[u8] {
+        &[]
+    }
 
-    fn socket_want(&self) -> Want;
-    fn pass_from_socket(&mut self, bytes: usize);
-    fn read_from_socket(&mut self, bytes: &[u8]);
+    fn consume_outgoing(&mut self, _bytes: usize) {}
+
+    fn socket_want(&self) -> Want {
+        Want::Run(u64::MAX)
+    }
+
+    fn pass_from_socket(&mut self, _bytes: usize) {}
+
+    fn read_from_socket(&mut self, _bytes: &[u8]) {}
 
     /// How many of the stream's next bytes pass unseen.
-    fn stream_run(&self) -> u64;
-    fn pass_from_stream(&mut self, bytes: usize);
-    /// Takes at least one of `bytes`, and says how many. What the socket gets for them is appended to `output`.
-    fn read_from_stream(&mut self, bytes: &[u8], output: &mut Vec<u8>) -> usize;
+    fn stream_run(&self) -> u64 {
+        u64::MAX
+    }
 
-    fn progress(&self) -> Progress;
+    fn pass_from_stream(&mut self, _bytes: usize) {}
+
+    /// Takes at least one of `bytes`, and says how many. What the socket gets for them is appended to `output`.
+    fn read_from_stream(&mut self, bytes: &[u8], output: &mut Vec<u8>) -> usize {
+        output.extend_from_slice(bytes);
+        bytes.len()
+    }
+
+    fn progress(&self) -> Progress {
+        Progress::Raw
+    }
 }
 
 /// Whether a loan may have a stream that an earlier one has used. The app may be closing that at this moment.

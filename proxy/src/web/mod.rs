@@ -1,0 +1,149 @@
+//! HTTP routes, on the data plane's threads.
+//!
+//! Each core has a [`Front`], which holds HTTP/1.1 clients between requests. It reads a head into private memory
+//! and has `ringway_http` decide on it. Then it moves the client to the sandbox's core, if that is another, and
+//! lends it to the sandbox's relay until the exchange is over. So every request is routed and authorised afresh,
+//! and its bodies take a forward's path.
+
+mod client;
+mod desk;
+mod dispatch;
+mod filter;
+mod front;
+mod limits;
+mod serve;
+
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use foldhash::HashMap;
+use ringway_http::limits::{HEAD_TIMEOUT, IDLE_TIMEOUT};
+use ringway_http::{Caller, Door, Policy, Record, Site, Sites};
+use ringway_relay::{Conduit, Reactor};
+use tokio::sync::oneshot;
+
+use self::client::{Arrival, Job};
+pub(crate) use self::desk::Desk;
+pub(crate) use self::front::{FRONT, Front};
+use crate::guest::Error;
+use crate::listener;
+use crate::mailbox::{GuestId, Mailbox};
+use crate::sandboxes::Sandboxes;
+
+/// Takes a connection of the API's listener, with the bytes that have been read from it.
+pub type OnApiRequest = Box<dyn Fn(TcpStream, Vec<u8>) + Send + Sync>;
+
+/// Its callbacks run on a core, and must never block.
+pub struct WebConfig {
+    pub policy: Policy,
+    pub head_timeout: Duration,
+    pub idle_timeout: Duration,
+    /// Is given each finished request.
+    pub on_record: Option<Box<dyn Fn(Record) + Send + Sync>>,
+    /// Is given back each [adopted](Web::adopt) connection whose next request is for the API itself.
+    pub on_api_request: Option<OnApiRequest>,
+}
+
+impl Default for WebConfig {
+    fn default() -> Self {
+        Self {
+            policy: Policy::default(),
+            head_timeout: HEAD_TIMEOUT,
+            idle_timeout: IDLE_TIMEOUT,
+            on_record: None,
+            on_api_request: None,
+        }
+    }
+}
+
+/// It is replaced and never changed, so cores read it without a lock.
+#[derive(Clone, Default)]
+struct Table(HashMap<Arc<str>, Arc<Site>>);
+
+impl Sites for Table {
+    fn find(&self, id: &str) -> Option<&Site> {
+        self.0.get(id).map(Arc::as_ref)
+    }
+}
+
+struct Shared {
+    config: WebConfig,
+    table: Arc<ArcSwap<Table>>,
+    cores: Vec<Mailbox>,
+}
+
+/// The control plane's handle on the routes.
+#[derive(Clone)]
+pub struct Web(Arc<Shared>);
+
+impl Web {
+    pub(crate) fn start(config: WebConfig, cores: Vec<Mailbox>) -> Self {
+        let web = Self(Arc::new(Shared { config, table: Arc::default(), cores }));
+        for (index, mailbox) in web.0.cores.iter().enumerate() {
+            let web = web.clone();
+            mailbox
+                .send(move |core, _| _ = core.front.get_or_insert_with(|| Front::new(Desk::new(web, index))));
+        }
+        web
+    }
+
+    /// Adds or replaces a sandbox's routes. Every request read from now on sees that.
+    pub fn publish(&self, site: Site) {
+        let site = Arc::new(site);
+        self.change_table(|table| drop(table.0.insert(site.id().into(), Arc::clone(&site))));
+    }
+
+    pub fn withdraw(&self, id: &str) {
+        self.change_table(|table| drop(table.0.remove(id)));
+    }
+
+    fn change_table(&self, change: impl Fn(&mut Table)) {
+        self.0.table.rcu(|table| {
+            let mut table = Table::clone(table);
+            change(&mut table);
+            table
+        });
+    }
+
+    /// Serves a bound listener. A sandbox's own door closes with its guest, and so do the clients that came by it.
+    pub async fn listen(&self, listener: TcpListener, door: Door) -> Result<(), Error> {
+        let (socket, (answer, answered)) = (listener::prepare(listener)?, oneshot::channel());
+        let place = if let Door::Own { place, .. } = door { Some(place) } else { None };
+        self.send(place.map_or(0, |place| place.core), move |front, reactor, sandboxes| {
+            if place.is_none_or(|place| sandboxes.contains(GuestId(place.guest))) {
+                front.listen(reactor, socket, door);
+                let _ = answer.send(());
+            }
+        });
+        answered.await.map_err(|_| Error::Removed)
+    }
+
+    /// Takes over a connection, of which `read` has been read.
+    pub fn adopt(&self, client: TcpStream, read: Vec<u8>, caller: Caller) {
+        if client.set_nonblocking(true).is_ok() {
+            self.send_client(
+                0,
+                Arrival { conduit: Conduit::Socket(client.into()), caller, job: Job::Read(read) },
+            );
+        }
+    }
+
+    /// Each client is in at most one mailbox, which bounds them.
+    fn send_client(&self, core: usize, arrival: Arrival) {
+        self.send(core, |front, reactor, sandboxes| front.receive(reactor, sandboxes, arrival));
+    }
+
+    pub(crate) fn send(
+        &self,
+        core: usize,
+        errand: impl FnOnce(&mut Front, &mut Reactor, &mut Sandboxes) + Send + 'static,
+    ) {
+        self.0.cores[core].send(|core, reactor| {
+            if let Some(front) = &mut core.front {
+                errand(front, reactor, &mut core.sandboxes);
+            }
+        });
+    }
+}
