@@ -57,8 +57,9 @@ impl Throttle {
         state.debts.retain(|(_, debt)| debt.0 > now);
         let debtor = state.debts.iter().position(|(other, _)| *other == address);
         let proven = state.proven.iter().position(|other| *other == address);
+        let is_all_spent = state.all.is_full(GUESSES_PER_SANDBOX, now);
         if debtor.is_some_and(|index| state.debts[index].1.is_full(GUESSES_PER_ADDRESS, now))
-            || proven.is_none() && state.all.is_full(GUESSES_PER_SANDBOX, now)
+            || proven.is_none() && is_all_spent
         {
             return None;
         }

@@ -3,37 +3,22 @@
 //! In each direction the carrier asks what comes next. A *run* of payload it passes on unseen, and reports. Anything
 //! else it shows us, as a private copy, and sends what we make of that instead.
 
-mod request;
-mod response;
+mod from_app;
+mod from_client;
+mod request_head;
+mod response_head;
 
-pub(crate) use self::request::Passage;
+use self::from_client::READ_BYTES;
+pub use self::from_client::Want;
+pub(crate) use self::request_head::Passage;
 use crate::admit::Verdict;
 use crate::answer::{Answer, Manner};
-use crate::body::{Body, Piece};
+use crate::body::Body;
 use crate::field::Name;
-use crate::head;
-use crate::limits::MAX_HEAD_BYTES;
 use crate::record::Record;
 use crate::refusal::Refusal;
 use crate::site::Place;
 use crate::view::View;
-
-/// A chunk up to this long costs less to copy than to pass on by itself.
-const SHORT_CHUNK_BYTES: u64 = 256;
-
-/// How much to read at a client's chunk line, after a long chunk and otherwise.
-const LINE_READ_BYTES: usize = 32;
-const READ_BYTES: usize = 4 << 10;
-
-/// What to do with the client's next bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Want {
-    Nothing,
-    /// Pass up to this many on.
-    Run(u64),
-    /// Show us up to this many.
-    Copy(usize),
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
@@ -151,132 +136,6 @@ impl Exchange {
     /// Whether the visitor may be told which other ports listen.
     pub fn knows_ports(&self) -> bool {
         self.knows_ports
-    }
-
-    /// The bytes that must go to the app before any run: at first, the head.
-    pub fn outgoing(&self) -> &[u8] {
-        &self.outgoing[self.sent..]
-    }
-
-    pub fn consume_outgoing(&mut self, bytes: usize) {
-        self.sent += bytes;
-        if self.sent == self.outgoing.len() && !self.is_replayable {
-            (self.outgoing, self.sent) = (Vec::new(), 0);
-        }
-    }
-
-    /// Whether it may be sent again: it is idempotent, we have all of it, and the app has not said a byte.
-    pub fn is_replayable(&self) -> bool {
-        self.is_replayable
-    }
-
-    pub fn rewind(&mut self) {
-        assert!(self.is_replayable);
-        self.sent = 0;
-    }
-
-    pub fn request_want(&self) -> Want {
-        match self.request.run() {
-            _ if !self.outgoing().is_empty() || !self.following.is_empty() || self.fault.is_some() => {
-                Want::Nothing
-            }
-            // After the request, reading on is how we learn that the client has left.
-            0 => Want::Copy(self.read_bytes),
-            run => Want::Run(run),
-        }
-    }
-
-    pub fn pass_request(&mut self, bytes: usize) {
-        self.request.pass(bytes);
-        self.awaits_continue = false;
-        self.read_bytes = if bytes >= READ_BYTES { LINE_READ_BYTES } else { READ_BYTES };
-        self.record.iter_mut().for_each(|record| record.request_bytes += bytes as u64);
-    }
-
-    pub fn read_request(&mut self, bytes: &[u8]) {
-        let mut payload_bytes = 0;
-        let outcome = self.request.feed(bytes, |piece| match piece {
-            Piece::Data(data) => {
-                self.outgoing.extend_from_slice(data);
-                payload_bytes += data.len() as u64;
-            }
-            // Some apps mix trailers into the head, where the client could not have put these.
-            Piece::Trailer { name, .. } if Name::of(name) != Name::Other => {}
-            Piece::Trailer { line, .. } | Piece::Framing(line) => self.outgoing.extend_from_slice(line),
-        });
-        self.read_bytes = READ_BYTES;
-        self.record.iter_mut().for_each(|record| record.request_bytes += payload_bytes);
-        match outcome.map(|taken| &bytes[taken..]) {
-            Ok(rest) if self.upgrades => self.following.extend_from_slice(rest),
-            Ok(rest) => self.following.extend_from_slice(&rest[head::blank_bytes(rest)..]),
-            Err(fault) => self.fault = Some(Box::new(Refusal::malformed(fault.0))),
-        }
-    }
-
-    /// How many of the app's next bytes may be passed on unseen.
-    pub fn response_run(&self) -> u64 {
-        if self.fault.is_some() { 0 } else { self.response.run() }
-    }
-
-    pub fn pass_response(&mut self, bytes: usize) {
-        self.response.pass(bytes);
-        self.record.iter_mut().for_each(|record| record.response_bytes += bytes as u64);
-    }
-
-    /// Takes the app's next bytes, up to the start of a run, and says how many. What the client gets for them is
-    /// appended to `output`.
-    pub fn read_response(&mut self, bytes: &[u8], output: &mut Vec<u8>) -> usize {
-        if std::mem::take(&mut self.is_replayable) {
-            self.consume_outgoing(0);
-        }
-        let outcome = match self.stage {
-            _ if self.fault.is_some() => Ok(bytes.len()),
-            Stage::Head => self.read_head(bytes, output),
-            _ if self.response.is_done() => {
-                self.is_reusable = false;
-                Ok(bytes.len())
-            }
-            _ => self.read_chunks(bytes, output),
-        };
-        outcome.unwrap_or_else(|fault| {
-            self.fault = Some(Box::new(fault));
-            bytes.len()
-        })
-    }
-
-    fn read_head(&mut self, bytes: &[u8], output: &mut Vec<u8>) -> Result<usize, Refusal> {
-        let seen = self.head.len();
-        if let Some(end) = head::find_end(bytes, 0).filter(|&end| seen == 0 && end <= MAX_HEAD_BYTES) {
-            return self.on_head(&bytes[..end], output).map(|()| end);
-        }
-        self.head.extend_from_slice(bytes);
-        match head::find_end(&self.head, seen) {
-            Some(end @ ..=MAX_HEAD_BYTES) => {
-                let head = std::mem::take(&mut self.head);
-                self.on_head(&head[..end], output).map(|()| end - seen)
-            }
-            _ if self.head.len() >= MAX_HEAD_BYTES => Err(Refusal::bad_answer("its head is over 64 KiB")),
-            // Another protocol's greeting may never be followed by an empty line.
-            _ if self.head.iter().zip(b"HTTP/").any(|(one, other)| one != other) => {
-                Err(Refusal::bad_answer("it is not HTTP/1.1"))
-            }
-            _ => Ok(bytes.len()),
-        }
-    }
-
-    fn read_chunks(&mut self, bytes: &[u8], output: &mut Vec<u8>) -> Result<usize, Refusal> {
-        let mut payload_bytes = 0;
-        let outcome = self.response.feed_short_runs(bytes, SHORT_CHUNK_BYTES, |piece| match piece {
-            Piece::Data(data) => {
-                output.extend_from_slice(data);
-                payload_bytes += data.len() as u64;
-            }
-            _ if self.unchunks => {}
-            Piece::Trailer { name, .. } if !Name::of(name).may_be_hop() => {}
-            Piece::Trailer { line, .. } | Piece::Framing(line) => output.extend_from_slice(line),
-        });
-        self.record.iter_mut().for_each(|record| record.response_bytes += payload_bytes);
-        outcome.map_err(|fault| Refusal::bad_answer(fault.0))
     }
 
     pub fn progress(&self) -> Progress {
