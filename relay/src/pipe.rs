@@ -33,6 +33,8 @@ struct State {
     room_watch: Option<(Poster, Token)>,
     receiver: Option<Waker>,
     sender: Option<Waker>,
+    /// Waits only for the near end to go.
+    survivor: Option<Waker>,
 }
 
 impl State {
@@ -158,7 +160,7 @@ impl Drop for Near {
         let mut state = self.0.lock();
         (state.is_near_gone, state.inward, state.watch, state.room_watch) =
             (true, VecDeque::new(), None, None);
-        let wakers = [state.receiver.take(), state.sender.take()];
+        let wakers = [state.receiver.take(), state.sender.take(), state.survivor.take()];
         drop(state);
         wakers.into_iter().flatten().for_each(Waker::wake);
     }
@@ -201,6 +203,16 @@ impl Far {
         Poll::Ready(Ok(bytes.len()))
     }
 
+    /// Ready once the near end has gone, whatever still waits to be received. Says whether it had sent FIN.
+    pub fn poll_closed(&self, context: &mut Context<'_>) -> Poll<bool> {
+        let mut state = self.0.lock();
+        if state.is_near_gone {
+            return Poll::Ready(state.outward_ended);
+        }
+        state.survivor = Some(context.waker().clone());
+        Poll::Pending
+    }
+
     /// Sends FIN.
     pub fn finish(&self) {
         let mut state = self.0.lock();
@@ -220,7 +232,7 @@ impl Far {
 impl Drop for Far {
     fn drop(&mut self) {
         let mut state = self.0.lock();
-        (state.outward, state.receiver, state.sender) = (Vec::new(), None, None);
+        (state.outward, state.receiver, state.sender, state.survivor) = (Vec::new(), None, None, None);
         if !(state.inward_ended && state.outward_ended) {
             // The errors that a socket gives for a reset, with and without a FIN before it.
             state.error = Some(if state.inward_ended { Errno::PIPE } else { Errno::CONNRESET });

@@ -27,7 +27,7 @@ pub(crate) fn unread_bytes(socket: BorrowedFd<'_>) -> usize {
 }
 
 /// Bytes that the socket has taken and its peer has had no room for. A reset would discard them.
-pub(crate) fn unsent_bytes(socket: BorrowedFd<'_>) -> usize {
+pub fn unsent_bytes(socket: BorrowedFd<'_>) -> usize {
     let mut bytes: libc::c_int = 0;
     // SAFETY: this request writes one `int`, and nothing if it fails.
     unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCOUTQNSD as _, &raw mut bytes) };
