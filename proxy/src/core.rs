@@ -1,10 +1,11 @@
-//! One data-plane thread: its guests, the front that serves HTTP for them, and its errands.
+//! One data-plane thread: its guests, the front that serves HTTP for them, the edge's tasks, and its errands.
 
 use std::os::fd::AsFd;
 use std::time::Instant;
 
-use ringway_relay::{Completion, Kind, Reactor, Token, Worker};
+use ringway_relay::{Completion, Kind, Poster, Reactor, Token, Worker};
 
+use crate::edge::Executor;
 use crate::mailbox::{GuestId, Inbox};
 use crate::sandboxes::Sandboxes;
 use crate::web::{FRONT, Front};
@@ -18,18 +19,21 @@ pub(crate) struct Core {
     pub(crate) sandboxes: Sandboxes,
     /// Once the proxy has been told to serve HTTP.
     pub(crate) front: Option<Front>,
+    pub(crate) tasks: Executor,
     is_stopped: bool,
 }
 
 impl Core {
-    pub(crate) fn new(reactor: &mut Reactor, inbox: Inbox) -> Self {
+    pub(crate) fn new(reactor: &mut Reactor, poster: Poster, inbox: Inbox) -> Self {
         reactor.watch(inbox.doorbell.as_fd(), Token::only(Kind::Doorbell));
-        Self { inbox, has_mail: false, sandboxes: Sandboxes::default(), front: None, is_stopped: false }
+        let (sandboxes, tasks) = (Sandboxes::default(), Executor::new(poster));
+        Self { inbox, has_mail: false, sandboxes, front: None, tasks, is_stopped: false }
     }
 
     pub(crate) fn remove(&mut self, reactor: &mut Reactor, id: GuestId) {
         let Some(mut sandbox) = self.sandboxes.remove(id) else { return };
         sandbox.close(reactor);
+        self.tasks.end(reactor, |guest| guest == Some(id.0));
         if let Some(front) = &mut self.front {
             front.take_back(&mut sandbox);
             front.forget_guest(reactor, &mut self.sandboxes, id);
@@ -39,6 +43,7 @@ impl Core {
 
     pub(crate) fn stop(&mut self, reactor: &mut Reactor) {
         self.sandboxes.ids().into_iter().for_each(|id| self.remove(reactor, id));
+        self.tasks.end(reactor, |_| true);
         self.front.take().into_iter().for_each(|front| front.close(reactor));
         self.is_stopped = true;
     }
@@ -60,6 +65,8 @@ impl Worker for Core {
             if !completion.continues {
                 reactor.watch(self.inbox.doorbell.as_fd(), completion.token);
             }
+        } else if completion.token.kind == Kind::Task {
+            self.tasks.on_completion(reactor, completion);
         } else if let Some(front) = self.front.as_mut().filter(|_| completion.token.owner == FRONT) {
             front.on_completion(reactor, &mut self.sandboxes, completion);
         } else if let Some(sandbox) = self.sandboxes.wake(completion.token.owner.into()) {
@@ -72,6 +79,7 @@ impl Worker for Core {
         if self.has_mail {
             self.run_errands(reactor);
         }
+        worked |= self.tasks.turn(reactor);
         worked |= self.front.as_mut().is_some_and(|front| front.turn(reactor, &mut self.sandboxes));
         worked |= self.sandboxes.turn(reactor, |sandbox| {
             self.front.iter_mut().for_each(|front| front.take_back(sandbox));
@@ -87,11 +95,13 @@ impl Worker for Core {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.sandboxes.deadline().into_iter().chain(self.front.as_ref().and_then(Front::deadline)).min()
+        let front = self.front.as_ref().and_then(Front::deadline);
+        [self.sandboxes.deadline(), front, self.tasks.deadline()].into_iter().flatten().min()
     }
 
     fn on_deadline(&mut self, reactor: &mut Reactor, now: Instant) {
         self.sandboxes.on_deadline(now);
+        self.tasks.on_deadline(now);
         self.front.iter_mut().for_each(|front| front.on_deadline(reactor, &mut self.sandboxes, now));
     }
 

@@ -127,11 +127,12 @@ fn spawn(index: usize, cpu: usize) -> Result<Thread, StartError> {
         }
         match Reactor::new(RingSize::Large) {
             Ok(mut reactor) => {
-                if let Err(error) = reactor.poster() {
-                    return drop(report.send(Err(StartError::from_io(error))));
-                }
+                let poster = match reactor.poster() {
+                    Ok(poster) => poster,
+                    Err(error) => return drop(report.send(Err(StartError::from_io(error)))),
+                };
                 let _ = report.send(Ok(()));
-                let mut core = Core::new(&mut reactor, inbox);
+                let mut core = Core::new(&mut reactor, poster, inbox);
                 // A daemon that answers its API but moves no bytes is worse than one that is restarted.
                 if catch_unwind(AssertUnwindSafe(|| ringway_relay::run(&mut reactor, &mut core))).is_err() {
                     std::process::abort();

@@ -37,7 +37,6 @@ impl TlsError {
 /// What a TLS listener presents. Clones share one certificate.
 #[derive(Clone)]
 pub struct Tls {
-    #[expect(dead_code, reason = "no listener serves TLS yet")]
     pub(super) config: Arc<ServerConfig>,
     identity: Arc<Identity>,
 }

@@ -1,6 +1,59 @@
 //! TLS and HTTP/2 towards clients.
+//!
+//! Both are tasks on the cores' own threads. They speak HTTP/1.1 to the front through pipes, so that routes,
+//! credentials, pooling and errors exist once.
 
 mod certificate;
+mod grpc;
+mod http2;
 mod limits;
+mod pipe;
+mod runtime;
+mod side;
+mod tls;
+
+use std::os::fd::OwnedFd;
 
 pub use certificate::{Tls, TlsError};
+use ringway_http::{Caller, Door, Place};
+use ringway_relay::Reactor;
+pub(crate) use runtime::Executor;
+
+use crate::web::Desk;
+
+/// How a client with prior knowledge of HTTP/2 begins. No HTTP/1.1 request does.
+pub(crate) const PREFACE_LINE: &[u8] = b"PRI * HTTP/2.0\r\n";
+
+/// A connection for the edge.
+pub(crate) struct Arrival {
+    pub(crate) socket: OwnedFd,
+    pub(crate) caller: Caller,
+    pub(crate) protocol: Protocol,
+}
+
+pub(crate) enum Protocol {
+    Tls(Tls),
+    /// HTTP/2 in clear, of which these bytes have been read.
+    Http2(Vec<u8>),
+}
+
+impl Arrival {
+    /// The guest whose own door it came by. It is served on that guest's core, and ends with it.
+    pub(crate) fn home(&self) -> Option<Place> {
+        if let Door::Own { place, .. } = self.caller.door { Some(place) } else { None }
+    }
+
+    /// Serves it on this core.
+    pub(crate) fn serve(self, executor: &mut Executor, reactor: &mut Reactor, desk: Desk) {
+        let guest = self.home().map(|place| place.guest);
+        let Self { socket, caller, protocol } = self;
+        match protocol {
+            Protocol::Tls(tls) => executor.serve(reactor, (socket, Vec::new()), guest, |runtime, socket| {
+                tls::serve(runtime, socket, tls, desk, caller)
+            }),
+            Protocol::Http2(read) => executor.serve(reactor, (socket, read), guest, |runtime, socket| {
+                http2::serve(runtime, socket.clone(), Box::new(socket), desk, caller)
+            }),
+        }
+    }
+}

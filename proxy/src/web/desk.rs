@@ -72,13 +72,11 @@ impl Desk {
     }
 
     /// A new HTTP/1.1 connection to the front.
-    #[allow(dead_code)]
     pub(crate) fn converse(&self, caller: &Caller) -> Far {
         self.open(caller.clone(), Job::Read(Vec::new()))
     }
 
     /// Raw bytes to a guest's port, on any core. If nothing listens there, it is reset.
-    #[allow(dead_code)]
     pub(crate) fn dial(&self, place: Place, port: u16) -> Far {
         // It makes no request, so nobody asks who it is.
         let address = Ipv4Addr::UNSPECIFIED.into();

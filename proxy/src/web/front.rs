@@ -13,6 +13,7 @@ use super::Desk;
 use super::client::{Arrival, Client, Clients, Job, State};
 use super::limits::TIMERS_PER_TURN;
 use super::serve::Turn;
+use crate::edge::{self, Protocol, Tls};
 use crate::listener::Listener;
 use crate::mailbox::GuestId;
 use crate::sandbox::Sandbox;
@@ -21,9 +22,15 @@ use crate::sandboxes::{MAX_SANDBOXES, Sandboxes};
 /// The owner in the front's tokens.
 pub(crate) const FRONT: u16 = MAX_SANDBOXES as u16;
 
+/// What a listener's clients come in by.
+pub(super) struct Entrance {
+    pub(super) door: Door,
+    pub(super) tls: Option<Tls>,
+}
+
 pub(crate) struct Front {
     desk: Desk,
-    listeners: Slab<Listener<Door>>,
+    listeners: Slab<Listener<Entrance>>,
     /// The listeners that clients wait at.
     busy_listeners: Vec<Token>,
     next_tick: Option<Instant>,
@@ -41,6 +48,10 @@ impl Front {
         Self { desk, listeners, busy_listeners, next_tick: None, clients, reads }
     }
 
+    pub(super) fn desk(&self) -> &Desk {
+        &self.desk
+    }
+
     fn begin<'a>(&'a mut self, sandboxes: &'a mut Sandboxes) -> (Turn<'a>, &'a mut Reads<Token>) {
         (
             Turn { desk: &self.desk, clients: &mut self.clients, sandboxes, now: Instant::now() },
@@ -48,10 +59,10 @@ impl Front {
         )
     }
 
-    pub(super) fn listen(&mut self, reactor: &mut Reactor, socket: OwnedFd, door: Door) {
+    pub(super) fn listen(&mut self, reactor: &mut Reactor, socket: OwnedFd, entrance: Entrance) {
         let (index, generation) = (self.listeners.vacant_key() as u32, reactor.next_generation());
         let token = Token { kind: Kind::Listener, owner: FRONT, index, generation };
-        self.listeners.insert(Listener::new(reactor, socket, token, door));
+        self.listeners.insert(Listener::new(reactor, socket, token, entrance));
     }
 
     pub(super) fn receive(&mut self, reactor: &mut Reactor, sandboxes: &mut Sandboxes, arrival: Arrival) {
@@ -138,8 +149,11 @@ impl Front {
     fn accept(&mut self, arrivals: &mut Vec<Arrival>) {
         self.busy_listeners.retain(|token| {
             let Some(listener) = self.listeners.get_mut(token.index as usize) else { return false };
-            listener.accept(|socket, address, door| {
-                let caller = Caller { address, door: door.clone(), is_tls: false, is_http2: false };
+            listener.accept(|socket, address, Entrance { door, tls }| {
+                let caller = Caller { address, door: door.clone(), is_tls: tls.is_some(), is_http2: false };
+                if let Some(protocol) = tls.clone().map(Protocol::Tls) {
+                    return self.desk.web().send_to_edge(edge::Arrival { socket, caller, protocol });
+                }
                 arrivals.push(Arrival {
                     conduit: Conduit::Socket(socket),
                     caller,
@@ -177,7 +191,7 @@ impl Front {
 
     /// Settles the clients that a removed guest has given back, and closes its own doors.
     pub(crate) fn forget_guest(&mut self, reactor: &mut Reactor, sandboxes: &mut Sandboxes, guest: GuestId) {
-        let doors = self.listeners.iter().filter(|(_, listener)| belongs_to(&listener.target, guest));
+        let doors = self.listeners.iter().filter(|(_, listener)| belongs_to(&listener.target.door, guest));
         let doors: Vec<_> = doors.map(|(index, _)| index).collect();
         doors.iter().for_each(|&index| self.listeners.remove(index).close(reactor));
         self.busy_listeners.retain(|token| !doors.contains(&(token.index as usize)));

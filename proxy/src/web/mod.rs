@@ -15,6 +15,7 @@ mod serve;
 
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -26,7 +27,9 @@ use tokio::sync::oneshot;
 
 use self::client::{Arrival, Job};
 pub(crate) use self::desk::Desk;
+use self::front::Entrance;
 pub(crate) use self::front::{FRONT, Front};
+use crate::edge::{self, Tls};
 use crate::guest::Error;
 use crate::listener;
 use crate::mailbox::{GuestId, Mailbox};
@@ -72,6 +75,8 @@ struct Shared {
     config: WebConfig,
     table: Arc<ArcSwap<Table>>,
     cores: Vec<Mailbox>,
+    /// Connections that have been dealt to the cores' edges.
+    dealt: AtomicUsize,
 }
 
 /// The control plane's handle on the routes.
@@ -80,7 +85,7 @@ pub struct Web(Arc<Shared>);
 
 impl Web {
     pub(crate) fn start(config: WebConfig, cores: Vec<Mailbox>) -> Self {
-        let web = Self(Arc::new(Shared { config, table: Arc::default(), cores }));
+        let web = Self(Arc::new(Shared { config, table: Arc::default(), cores, dealt: AtomicUsize::new(0) }));
         for (index, mailbox) in web.0.cores.iter().enumerate() {
             let web = web.clone();
             mailbox
@@ -109,11 +114,20 @@ impl Web {
 
     /// Serves a bound listener. A sandbox's own door closes with its guest, and so do the clients that came by it.
     pub async fn listen(&self, listener: TcpListener, door: Door) -> Result<(), Error> {
+        self.open(listener, Entrance { door, tls: None }).await
+    }
+
+    /// Serves the gateway over TLS on a bound listener.
+    pub async fn listen_tls(&self, listener: TcpListener, tls: Tls) -> Result<(), Error> {
+        self.open(listener, Entrance { door: Door::Gateway, tls: Some(tls) }).await
+    }
+
+    async fn open(&self, listener: TcpListener, entrance: Entrance) -> Result<(), Error> {
         let (socket, (answer, answered)) = (listener::prepare(listener)?, oneshot::channel());
-        let place = if let Door::Own { place, .. } = door { Some(place) } else { None };
+        let place = if let Door::Own { place, .. } = entrance.door { Some(place) } else { None };
         self.send(place.map_or(0, |place| place.core), move |front, reactor, sandboxes| {
             if place.is_none_or(|place| sandboxes.contains(GuestId(place.guest))) {
-                front.listen(reactor, socket, door);
+                front.listen(reactor, socket, entrance);
                 let _ = answer.send(());
             }
         });
@@ -133,6 +147,19 @@ impl Web {
     /// Each client is in at most one mailbox, which bounds them.
     fn send_client(&self, core: usize, arrival: Arrival) {
         self.send(core, |front, reactor, sandboxes| front.receive(reactor, sandboxes, arrival));
+    }
+
+    /// TLS and HTTP/2 cost more than the rest of a request, so the gateway's connections go to each core in turn.
+    fn send_to_edge(&self, arrival: edge::Arrival) {
+        let (cores, home) = (&self.0.cores, arrival.home());
+        let next = || self.0.dealt.fetch_add(1, Ordering::Relaxed) % cores.len();
+        cores[home.map_or_else(next, |place| place.core)].send(move |core, reactor| {
+            if let Some(front) = &core.front
+                && home.is_none_or(|place| core.sandboxes.contains(GuestId(place.guest)))
+            {
+                arrival.serve(&mut core.tasks, reactor, front.desk().clone());
+            }
+        });
     }
 
     pub(crate) fn send(

@@ -2,13 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use ringway_http::{Answer, Refusal, Verdict, head};
+use ringway_http::{Answer, Door, Refusal, Verdict, head};
 use ringway_relay::{Conduit, Reactor, Token};
 use rustix::io::Errno;
 
 use super::Desk;
 use super::client::{Arrival, Clients, Job, State};
 use super::limits::{FIRST_READ_BYTES, LINGER, LINGER_PAUSE, LONG_READ_BYTES};
+use crate::edge::{self, PREFACE_LINE, Protocol};
 use crate::sandboxes::Sandboxes;
 
 /// What serving a client needs.
@@ -121,6 +122,19 @@ impl Turn<'_> {
 
     /// Acts on the start of a request, unless more of it is needed, which it then says.
     fn on_input(&mut self, reactor: &mut Reactor, token: Token, input: &[u8], seen: usize) -> bool {
+        let client = &self.clients[token];
+        if client.is_new
+            && input.iter().zip(PREFACE_LINE).all(|(one, other)| one == other)
+            && matches!(client.conduit(), Conduit::Socket(_))
+            && !matches!(client.caller.door, Door::Api { .. })
+        {
+            let is_whole = input.len() >= PREFACE_LINE.len();
+            if is_whole && let (Conduit::Socket(socket), caller) = self.release(reactor, token) {
+                let protocol = Protocol::Http2(input.into());
+                self.desk.web().send_to_edge(edge::Arrival { socket, caller, protocol });
+            }
+            return !is_whole;
+        }
         let head_bytes = match head::request_end(input, seen) {
             Ok(Some(head_bytes)) => head_bytes,
             Ok(None) => return true,

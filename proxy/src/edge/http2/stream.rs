@@ -1,0 +1,92 @@
+//! One stream, as one HTTP/1.1 exchange on a pipe.
+//!
+//! Whatever ends it early drops the pipe, and so reaches the app as a reset.
+
+use std::pin::pin;
+use std::task::{Context, Poll};
+
+use h2::Reason;
+use http::request::Parts;
+use http::{Method, StatusCode};
+use ringway_http::Body;
+
+use super::answer::{Head, Reader, refuse};
+use super::flow::{Gone, Intake, Outlet};
+use super::request::{Framing, send_body, write_head};
+use super::{Client, Respond};
+use crate::edge::pipe::send_all;
+use crate::edge::side::Side;
+
+pub(super) async fn carry(
+    client: &Client,
+    request: Parts,
+    mut body: Intake,
+    mut respond: Respond,
+) -> Result<(), Gone> {
+    let framing = Framing::of(&request, &body);
+    let (head, is_head) = (write_head(&request, framing), request.method == Method::HEAD);
+    // Its fields point into the connection's read buffer, which a long answer should not hold on to.
+    drop(request);
+
+    let far = client.take_pipe();
+    let (outcome, uploaded) = {
+        let upload = pin!(async {
+            send_all(&far, &head).await.ok()?;
+            drop(head);
+            send_body(&far, &mut body, framing == Framing::Chunked).await
+        });
+        let mut upload = Side::new(upload);
+        let mut reader = Reader::new(&client.runtime, &far);
+        let download = async {
+            match reader.head(&mut respond).await? {
+                Ok(head) => pass_on(head, is_head, &mut reader, &mut respond).await,
+                Err(refusal) => refuse(&mut respond, refusal, is_head).map(|()| Outcome::Closed),
+            }
+        };
+        let outcome = upload.during(download).await?;
+        client.note_finished();
+        // If the upload is given up, `h2` tells the client to stop with NO_ERROR, after the answer.
+        let poll_stop = |cx: &mut Context<'_>| match outcome {
+            Outcome::Accepted => far.poll_receive(cx).map(drop),
+            _ => Poll::Ready(()),
+        };
+        (if reader.is_empty() { outcome } else { Outcome::Closed }, upload.finish(poll_stop).await.flatten())
+    };
+    match uploaded {
+        Some(()) if outcome != Outcome::Closed && far.is_quiet() => client.keep_pipe(far),
+        // Behind a FIN, the rest of the request reaches even a slow app.
+        Some(()) => far.finish(),
+        None => {}
+    }
+    Ok(())
+}
+
+/// What a whole answer means for the rest of the request, and for the pipe.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Outcome {
+    /// The app may still be reading.
+    Accepted,
+    Declined,
+    Closed,
+}
+
+pub(super) async fn pass_on(
+    Head { response, body, keeps_alive }: Head,
+    is_head: bool,
+    reader: &mut Reader<'_>,
+    respond: &mut Respond,
+) -> Result<Outcome, Gone> {
+    let status = response.status();
+    let is_bodiless = is_head || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+    let body = if is_bodiless { Body::of_length(0) } else { body };
+    let outcome = match keeps_alive && !body.is_until_close() {
+        true if status.is_success() => Outcome::Accepted,
+        true => Outcome::Declined,
+        false => Outcome::Closed,
+    };
+    let mut outlet = Outlet::new(respond.send_response(response, body.is_done())?);
+    if !body.is_done() {
+        reader.body(body, &mut outlet, Reason::INTERNAL_ERROR).await?;
+    }
+    Ok(outcome)
+}

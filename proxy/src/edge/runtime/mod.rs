@@ -1,0 +1,82 @@
+//! Futures on a core's reactor. There is no tokio runtime on a core.
+
+mod executor;
+mod socket;
+mod timer;
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+pub(crate) use executor::Executor;
+pub(super) use socket::Socket;
+pub(super) use timer::Timer;
+
+type Job = Pin<Box<dyn Future<Output = ()>>>;
+
+/// What a task may ask of its executor.
+#[derive(Clone, Default)]
+pub(crate) struct Runtime(Rc<Services>);
+
+#[derive(Default)]
+struct Services {
+    /// What the running task has spawned.
+    spawned: RefCell<Vec<Job>>,
+    timers: RefCell<timer::Timers>,
+    reads: Allowance,
+    writes: Allowance,
+    /// Every socket receives into this, so that an idle one holds no buffer.
+    scratch: RefCell<Vec<u8>>,
+}
+
+impl Runtime {
+    /// Starts a task, which ends with the same guest as the running one, if that has any.
+    pub(super) fn spawn(&self, job: impl Future<Output = ()> + 'static) {
+        self.0.spawned.borrow_mut().push(Box::pin(job));
+    }
+
+    pub(super) fn reads(&self) -> &Allowance {
+        &self.0.reads
+    }
+
+    pub(super) fn writes(&self) -> &Allowance {
+        &self.0.writes
+    }
+
+    pub(super) async fn sleep(&self, time: Duration) {
+        let (mut timer, start) = (Timer::new(self), Instant::now());
+        poll_fn(|cx| start.checked_add(time).map_or(Poll::Pending, |end| timer.poll_until(cx, end))).await
+    }
+
+    /// `None` if `work` takes longer than `time`.
+    pub(super) async fn within<T>(&self, time: Duration, work: impl Future<Output = T>) -> Option<T> {
+        let (mut work, mut sleep) = (pin!(work), pin!(self.sleep(time)));
+        poll_fn(|cx| match work.as_mut().poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => sleep.as_mut().poll(cx).map(|()| None),
+        })
+        .await
+    }
+}
+
+/// The bytes that the running task may still move before it must yield.
+#[derive(Default)]
+pub(super) struct Allowance(Cell<usize>);
+
+impl Allowance {
+    /// If nothing is left, the task goes to the back of the queue.
+    pub(super) fn poll(&self, cx: &Context<'_>) -> Poll<()> {
+        if self.0.get() > 0 {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    pub(super) fn spend(&self, bytes: usize) {
+        self.0.set(self.0.get().saturating_sub(bytes));
+    }
+}
