@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
-use crate::sandbox::{Id, Runtime};
+use crate::sandbox::{HostHeader, Id, Runtime};
 use crate::settings::Choices;
 
 /// Connects sandboxes and microVMs to the world.
@@ -25,7 +25,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  ringway run -- python3 -m http.server 8000")]
     Run(RunFlags),
     /// Run the daemon and its REST API
-    Serve(ServeFlags),
+    Serve(Box<ServeFlags>),
 }
 
 #[derive(Args)]
@@ -57,6 +57,9 @@ pub struct SandboxFlags {
     /// The folder to show as / [default: the host's files, read-only]
     #[arg(long, value_name = "DIR")]
     pub rootfs: Option<PathBuf>,
+    /// The Host header that the command sees on a preview URL
+    #[arg(long, value_enum, default_value_t, value_name = "MODE")]
+    pub host_header: HostHeader,
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
     pub command: Vec<OsString>,

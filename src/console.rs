@@ -21,12 +21,20 @@ pub fn say(text: &str) {
 
 /// Prints one line for a program.
 pub fn say_json(value: &serde_json::Value) {
-    // JSON leaves some control characters as they are, and only ever inside a string.
-    let escape = |character: char| match character {
-        ' '..='~' => character.to_string(),
-        _ => character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect(),
-    };
-    print(&value.to_string().chars().map(escape).collect::<String>());
+    print(&ascii_json(value));
+}
+
+/// JSON leaves some control characters as they are, and only ever inside a string. This escapes them too.
+pub fn ascii_json(value: &serde_json::Value) -> String {
+    let text = value.to_string();
+    let mut escaped = String::with_capacity(text.len());
+    for unit in text.encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte @ b' '..=b'~') => escaped.push(byte.into()),
+            _ => escaped += &format!("\\u{unit:04x}"),
+        }
+    }
+    escaped
 }
 
 pub fn report(error: &Error) {

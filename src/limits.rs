@@ -11,6 +11,23 @@ pub const MAX_AUTOMATIC_FORWARDS: usize = 64;
 /// Ten years.
 pub const MAX_TTL_SECONDS: u64 = 10 * 365 * 24 * 60 * 60;
 
+/// How long a preview link lasts, unless its maker says.
+pub const DEFAULT_LINK_SECONDS: u64 = 60 * 60;
+/// A year, for a preview link and for a signed route.
+pub const MAX_LINK_SECONDS: u64 = 366 * 24 * 60 * 60;
+/// The most that `--head-timeout` and `--idle-timeout` may be.
+pub const MAX_CLIENT_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+pub const CERTIFICATE_POLL: Duration = Duration::from_secs(1);
+
+/// Lines that wait for the access log's writer. More are dropped, and counted.
+pub const ACCESS_LOG_QUEUE: usize = 8192;
+/// Lines in one write.
+pub const ACCESS_LOG_BATCH: usize = 256;
+/// The writer's rest once it has caught up, so that a core does not wake it for each line.
+pub const ACCESS_LOG_PAUSE: Duration = Duration::from_millis(5);
+/// The least time between two warnings of dropped lines, and the longest wait for the last lines at the end.
+pub const ACCESS_LOG_NOTICE: Duration = Duration::from_secs(2);
+
 /// How much of a sandbox's newest output is kept.
 pub const LOG_BYTES: u64 = 1 << 20;
 /// The most that is taken from a sandbox's output at once: what a pipe holds.
@@ -32,6 +49,10 @@ pub const KILL_TIMEOUT: Duration = Duration::from_secs(10);
 pub const SCAN_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub const MAX_API_CONNECTIONS: usize = 512;
+/// Connections that are back from an `expose` request, and wait to be among those. More are closed.
+pub const MAX_RETURNED_CONNECTIONS: usize = 1024;
+/// The most that is read from an API connection at once.
+pub const API_READ_BYTES: usize = 16 << 10;
 /// Descriptors set aside, so that the API accepts connections when sandboxes have used up the rest.
 pub const RESERVED_DESCRIPTORS: usize = 8;
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(50);

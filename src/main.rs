@@ -2,12 +2,14 @@
 //!
 //! - [`sandbox`] starts and stops one sandbox. [`run`] uses it directly.
 //! - [`daemon`] keeps many, and [`api`] puts them on HTTP.
+//! - [`gateway`] opens the listeners for previews, for both.
 
 mod api;
 mod cli;
 mod console;
 mod daemon;
 mod error;
+mod gateway;
 mod guest;
 mod limits;
 mod planes;
@@ -30,6 +32,6 @@ fn main() -> ExitCode {
     }
     match Cli::parse().command {
         Command::Run(flags) => run::main(flags),
-        Command::Serve(flags) => daemon::main(flags),
+        Command::Serve(flags) => daemon::main(*flags),
     }
 }

@@ -21,10 +21,19 @@ pub enum Access {
 }
 
 impl Access {
-    pub(super) fn check(&self, request: &Request) -> Result<()> {
+    pub fn key(&self) -> &Secret {
         let (Self::KeyHolders(key) | Self::OwnerOrKeyHolders(key)) = self;
+        key
+    }
+
+    /// Whether this peer's `expose` requests need neither the key nor a sandbox's token.
+    pub(super) fn trusts(&self, peer: Peer) -> bool {
+        matches!(self, Self::OwnerOrKeyHolders(_)) && peer.user.is_some_and(is_owner)
+    }
+
+    pub(super) fn check(&self, request: &Request) -> Result<()> {
         let headers = request.headers();
-        if offered_keys(headers).any(|offered| key.matches(offered)) {
+        if offered_keys(headers).any(|offered| self.key().matches(offered)) {
             return Ok(());
         }
         if matches!(self, Self::KeyHolders(_)) {
@@ -45,13 +54,17 @@ impl Access {
             "the request's Host is not local, and it has no valid key"
         } else if user.is_none() {
             "the kernel did not say which user is calling, and the request has no valid key"
-        } else if user != Some(0) && user != Some(rustix::process::geteuid().as_raw()) {
+        } else if !user.is_some_and(is_owner) {
             "the caller is neither the daemon's user nor root, and has no valid key"
         } else {
             return Ok(());
         };
         Err(Code::Forbidden.because(cause, SEND_THE_KEY))
     }
+}
+
+fn is_owner(user: u32) -> bool {
+    user == 0 || user == rustix::process::geteuid().as_raw()
 }
 
 /// At most one from each header, so that one request is not many guesses.
@@ -99,7 +112,9 @@ mod tests {
         let owner = rustix::process::geteuid().as_raw();
         for (user, allowed) in [(Some(owner), true), (Some(0), true), (Some(owner + 1), false), (None, false)]
         {
-            let request = Request::builder().extension(Peer { user }).body(Default::default()).unwrap();
+            let peer = Peer { user, reached: [127, 0, 0, 1].into() };
+            assert_eq!(access.trusts(peer), allowed, "{user:?}");
+            let request = Request::builder().extension(peer).body(Default::default()).unwrap();
             assert_eq!(access.check(&request).is_ok(), allowed, "{user:?}");
         }
     }

@@ -1,5 +1,6 @@
 //! The parts of a request. Unlike axum's own extractors, these refuse with the error envelope.
 
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use axum::extract::{FromRequest, FromRequestParts, RawPathParams, Request};
@@ -24,17 +25,16 @@ impl FromRequestParts<Arc<Registry>> for Named {
     }
 }
 
-/// The path's `{host_port}`.
-pub(super) struct HostPort(pub u16);
+/// The path's `{port}`.
+pub(super) struct PathPort(pub NonZeroU16);
 
-impl<S: Sync> FromRequestParts<S> for HostPort {
+impl<S: Sync> FromRequestParts<S> for PathPort {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        let text = parameter(parts, "host_port").await?;
-        let refuse = |_| {
-            Error::invalid(format!("{text:?} is not a port"), "End the path with the forward's host port.")
-        };
+        let text = parameter(parts, "port").await?;
+        let refuse =
+            |_| Error::invalid(format!("{text:?} is not a port"), "End the path with a number from 1 to 65535.");
         text.parse().map(Self).map_err(refuse)
     }
 }

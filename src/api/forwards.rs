@@ -6,7 +6,7 @@ use axum::Json;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::extract::{Body, HostPort, Named};
+use super::extract::{Body, Named, PathPort};
 use crate::daemon::Forward;
 use crate::error::{Error, Result};
 
@@ -41,7 +41,7 @@ pub(super) async fn list(Named(sandbox): Named) -> Json<Vec<Forward>> {
     Json(sandbox.forwards())
 }
 
-pub(super) async fn close(Named(sandbox): Named, HostPort(port): HostPort) -> Result<Json<Value>> {
-    let Forward { host, guest_port } = sandbox.close_forward(port).await?;
+pub(super) async fn close(Named(sandbox): Named, PathPort(port): PathPort) -> Result<Json<Value>> {
+    let Forward { host, guest_port } = sandbox.close_forward(port.get()).await?;
     Ok(Json(json!({ "status": "closed", "host": host, "guest_port": guest_port })))
 }

@@ -1,4 +1,4 @@
-//! Accepts and serves the API's connections. No error ends it or makes it spin.
+//! Accepts the API's connections, and takes them back from the data plane. No error ends it or makes it spin.
 
 use std::convert::Infallible;
 use std::io;
@@ -7,34 +7,33 @@ use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use axum::Router;
-use hyper::server::conn::http1;
-use hyper::service::{Service, service_fn};
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
-use rustix::net::{SocketFlags, acceptfrom_with};
-use tokio::io::AsyncWriteExt;
+use rustix::net::{SocketFlags, accept_with};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::sleep;
 
+use super::Access;
+use super::conversation::Services;
 use super::peer::{Peer, Sockets};
 use super::reserve::Reserve;
-use super::unparsed::Filtered;
+use crate::daemon::Registry;
 use crate::error::{Context, Error, Result};
-use crate::limits::{
-    ACCEPT_PAUSE, LINGER_TIMEOUT, MAX_API_CONNECTIONS, MAX_HEAD_BYTES, MAX_HEADERS, REQUEST_TIMEOUT,
-};
+use crate::gateway::WayBack;
+use crate::limits::{ACCEPT_PAUSE, MAX_API_CONNECTIONS, MAX_RETURNED_CONNECTIONS};
 use crate::readiness::Readable;
+
+/// A connection that the data plane gives back, and what it has read of the next request.
+type Returned = (std::net::TcpStream, Vec<u8>);
 
 pub struct Listener {
     socket: Readable,
     address: SocketAddr,
-    reserve: Rc<Reserve>,
+    reserve: Reserve,
     /// Without it, every caller needs a key.
     sockets: Option<Sockets>,
+    returned: (mpsc::Sender<Returned>, mpsc::Receiver<Returned>),
 }
 
 impl Listener {
@@ -56,8 +55,9 @@ impl Listener {
                 .into_std()
                 .and_then(|socket| Readable::new(socket.into()))
                 .context("watch the API's socket")?,
-            reserve: Rc::new(Reserve::new().context("set descriptors aside for the API")?),
+            reserve: Reserve::new().context("set descriptors aside for the API")?,
             sockets: sockets.ok(),
+            returned: mpsc::channel(MAX_RETURNED_CONNECTIONS),
         })
     }
 
@@ -65,76 +65,72 @@ impl Listener {
         self.address
     }
 
-    pub async fn serve(self, router: Router) -> Infallible {
+    /// How the data plane gives a connection back.
+    pub fn way_back(&self) -> WayBack {
+        let returned = self.returned.0.clone();
+        Box::new(move |stream, read| drop(returned.try_send((stream, read))))
+    }
+
+    pub async fn serve(self, registry: Arc<Registry>, access: Access) -> Infallible {
+        let Self { socket, reserve, sockets, returned: (_, mut returned), .. } = self;
+        let (web, access) = (registry.gateway.web.clone(), Arc::new(access));
+        let router = super::router(registry, Arc::clone(&access));
+        let services = Rc::new(Services { router, access, web, reserve });
         let places = Arc::new(Semaphore::new(MAX_API_CONNECTIONS));
         loop {
             let place = Arc::clone(&places).acquire_owned().await;
-            let (mut stream, caller) = self.accept().await;
-            let user =
-                self.sockets.as_ref().and_then(|sockets| sockets.owner(caller, stream.local_addr().ok()?));
-            let (router, reserve) = (router.clone(), Rc::clone(&self.reserve));
+            let (stream, read) = tokio::select! {
+                Some(returned) = returned.recv() => returned,
+                stream = accept(&socket, &services.reserve) => (stream, Vec::new()),
+            };
+            // Nothing that the data plane knew of a caller is believed here: the kernel is asked again.
+            let peer = identify(sockets.as_ref(), &stream);
+            let stream = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream));
+            let (Ok(peer), Ok(stream)) = (peer, stream) else {
+                services.reserve.refill();
+                continue;
+            };
+            let services = Rc::clone(&services);
             tokio_uring::spawn(async move {
-                converse(&mut stream, router, Peer { user }).await;
-                if let Ok(stream) = stream.into_std() {
-                    reserve.close(stream.into());
-                }
+                services.converse(stream, read, peer).await;
                 drop(place);
             });
         }
     }
+}
 
-    async fn accept(&self) -> (TcpStream, SocketAddr) {
-        let mut has_warned = false;
-        loop {
-            match self.socket.until(|socket| self.take_caller(socket)).await {
-                Ok(accepted) => return accepted,
-                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                Err(error) => {
-                    if !std::mem::replace(&mut has_warned, true) {
-                        tracing::warn!("the API cannot accept a connection, and keeps trying: {error}");
-                    }
-                    sleep(ACCEPT_PAUSE).await;
+fn identify(sockets: Option<&Sockets>, stream: &std::net::TcpStream) -> io::Result<Peer> {
+    let (caller, server) = (stream.peer_addr()?, stream.local_addr()?);
+    Ok(Peer { user: sockets.and_then(|sockets| sockets.owner(caller, server)), reached: server.ip() })
+}
+
+async fn accept(socket: &Readable, reserve: &Reserve) -> std::net::TcpStream {
+    let mut has_warned = false;
+    loop {
+        match socket.until(|socket| take_caller(socket, reserve)).await {
+            Ok(accepted) => return accepted.into(),
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if !std::mem::replace(&mut has_warned, true) {
+                    tracing::warn!("the API cannot accept a connection, and keeps trying: {error}");
                 }
+                sleep(ACCEPT_PAUSE).await;
             }
         }
     }
-
-    fn take_caller(&self, socket: &OwnedFd) -> io::Result<(TcpStream, SocketAddr)> {
-        let accept = || acceptfrom_with(socket, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK);
-        let (stream, caller) = match accept() {
-            Err(Errno::MFILE) => {
-                // `accept` wants its descriptor before it looks for a caller. Spend no spare on nobody.
-                if poll(&mut [PollFd::new(socket, PollFlags::IN)], Some(&Timespec::default()))? == 0 {
-                    return Err(io::ErrorKind::WouldBlock.into());
-                }
-                self.reserve.release();
-                accept()?
-            }
-            accepted => accepted?,
-        };
-        let caller = caller.ok_or(Errno::CONNABORTED)?.try_into()?;
-        Ok((TcpStream::from_std(stream.into())?, caller))
-    }
 }
 
-async fn converse(stream: &mut TcpStream, router: Router, peer: Peer) {
-    let _ = stream.set_nodelay(true);
-    let router = TowerToHyperService::new(router);
-    let service = service_fn(|mut request: hyper::Request<_>| {
-        request.extensions_mut().insert(peer);
-        router.call(request)
-    });
-    let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).half_close(true);
-    // Room beyond the limit, so that a head over it gets our own answer.
-    http.max_headers(MAX_HEADERS).max_buf_size(4 * MAX_HEAD_BYTES);
-    let mut filtered = Filtered::new(stream);
-    // An error is the client's own, and ends only its connection.
-    if let Err(error) = http.serve_connection(TokioIo::new(&mut filtered), service).await {
-        let _ = timeout(LINGER_TIMEOUT, filtered.answer(&error)).await;
+fn take_caller(socket: &OwnedFd, reserve: &Reserve) -> io::Result<OwnedFd> {
+    let accept = || accept_with(socket, SocketFlags::CLOEXEC);
+    match accept() {
+        Err(Errno::MFILE) => {
+            // `accept` wants its descriptor before it looks for a caller. Spend no spare on nobody.
+            if poll(&mut [PollFd::new(socket, PollFlags::IN)], Some(&Timespec::default()))? == 0 {
+                return Err(io::ErrorKind::WouldBlock.into());
+            }
+            reserve.release();
+            Ok(accept()?)
+        }
+        accepted => Ok(accepted?),
     }
-
-    // Closing with a refused body unread would send a reset, which can destroy the refusal.
-    let _ = stream.shutdown().await;
-    let _ = timeout(LINGER_TIMEOUT, tokio::io::copy(stream, &mut tokio::io::sink())).await;
 }

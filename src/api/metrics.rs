@@ -7,6 +7,7 @@ use axum::http::header;
 use axum::response::IntoResponse;
 
 use crate::daemon::{METRICS, Registry, State};
+use crate::gateway::AccessLog;
 
 const STATES: [(State, &str); 4] = [
     (State::Starting, "starting"),
@@ -21,6 +22,10 @@ pub(super) async fn show(extract::State(registry): extract::State<Arc<Registry>>
         let kind = if metric.only_grows() { "counter" } else { "gauge" };
         text += &family(metric.name, kind, metric.help, [(String::new(), value)]);
     }
+
+    let dropped = registry.gateway.access_log.as_ref().map_or(0, AccessLog::dropped);
+    let help = "Lines that the access log has lost.";
+    text += &family("ringway_access_log_dropped_total", "counter", help, [(String::new(), dropped)]);
 
     let sandboxes = registry.list();
     let forwards = sandboxes.iter().map(|sandbox| sandbox.forwards().len() as u64).sum();

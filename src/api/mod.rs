@@ -1,6 +1,8 @@
 //! The REST API.
 
 mod access;
+mod conversation;
+mod endpoints;
 mod extract;
 mod forwards;
 mod listener;
@@ -8,6 +10,7 @@ mod metrics;
 mod peer;
 mod reserve;
 mod sandboxes;
+mod sorter;
 mod unparsed;
 
 use std::sync::Arc;
@@ -16,7 +19,7 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, Uri, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{any, delete, get};
+use axum::routing::{any, delete, get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
@@ -29,10 +32,7 @@ use crate::limits::MAX_HEAD_BYTES;
 const HEALTH: &str = "/v1/health";
 
 /// Routes that are reserved, and answer 501.
-const NOT_IMPLEMENTED: [(&str, &str); 10] = [
-    ("/v1/sandboxes/{id}/expose/{*rest}", "HTTP routes"),
-    ("/v1/sandboxes/{id}/endpoints/{port}", "HTTP routes"),
-    ("/v1/preview", "preview links"),
+const NOT_IMPLEMENTED: [(&str, &str); 7] = [
     ("/v1/sandboxes/{id}/host-ports", "host ports"),
     ("/v1/sandboxes/{id}/host-ports/{port}", "host ports"),
     ("/v1/sandboxes/{id}/policy", "egress policies"),
@@ -42,7 +42,7 @@ const NOT_IMPLEMENTED: [(&str, &str); 10] = [
     ("/opensandbox/v1/{*rest}", "the OpenSandbox dialect"),
 ];
 
-pub fn router(registry: Arc<Registry>, access: Access) -> Router {
+fn router(registry: Arc<Registry>, access: Arc<Access>) -> Router {
     let mut router = Router::new()
         .route(HEALTH, get(health))
         .route("/v1/sandboxes", get(sandboxes::list).post(sandboxes::create))
@@ -50,14 +50,17 @@ pub fn router(registry: Arc<Registry>, access: Access) -> Router {
         .route("/v1/sandboxes/{id}/ports", get(sandboxes::ports))
         .route("/v1/sandboxes/{id}/logs", get(sandboxes::logs))
         .route("/v1/sandboxes/{id}/forward", get(forwards::list).post(forwards::create))
-        .route("/v1/sandboxes/{id}/forward/{host_port}", delete(forwards::close))
+        .route("/v1/sandboxes/{id}/forward/{port}", delete(forwards::close))
+        .route("/v1/sandboxes/{id}/endpoints/{port}", get(endpoints::show))
+        .route("/v1/sandboxes/{id}/token", post(endpoints::rotate_token))
+        .route("/v1/preview", post(endpoints::preview))
         .route("/metrics", get(metrics::show))
         .method_not_allowed_fallback(wrong_method)
         .fallback(unknown_route);
     for (path, what) in NOT_IMPLEMENTED {
         router = router.route(path, any(async move || Error::not_implemented(what)));
     }
-    router.layer(middleware::from_fn_with_state(Arc::new(access), admit)).with_state(registry)
+    router.layer(middleware::from_fn_with_state(access, admit)).with_state(registry)
 }
 
 /// Stands before every route.
@@ -67,11 +70,22 @@ async fn admit(State(access): State<Arc<Access>>, request: Request, next: Next) 
     if head_bytes > MAX_HEAD_BYTES {
         return Err(unparsed::head_too_large());
     }
+    if ringway_http::is_expose(request.uri().path().as_bytes()) {
+        return Ok(([(header::CONNECTION, "close")], stray_expose()).into_response());
+    }
     if request.uri().path() != HEALTH {
         access.check(&request)?;
     }
     // As a task of its own, a handler finishes its change even if its client leaves.
     Ok(tokio_uring::spawn(next.run(request)).await?)
+}
+
+/// An `expose` request comes this far only once the [`sorter`] has lost track of its connection.
+fn stray_expose() -> Error {
+    Error::invalid(
+        "this request, or an earlier one on its connection, is too ambiguous to pass to a guest",
+        "Send well-formed HTTP/1.1 on a new connection: one Host, and at most one length or `chunked`.",
+    )
 }
 
 async fn health(State(registry): State<Arc<Registry>>) -> Json<Value> {

@@ -23,6 +23,8 @@ const INODE: usize = 84;
 #[derive(Clone, Copy)]
 pub(super) struct Peer {
     pub user: Option<u32>,
+    /// The address of this machine that it dialled.
+    pub reached: IpAddr,
 }
 
 pub(super) struct Sockets(OwnedFd);

@@ -27,6 +27,14 @@ impl Reserve {
         self.spares.borrow_mut().pop();
     }
 
+    /// Replaces the spares that were released. False if descriptors are too short for that.
+    pub fn refill(&self) -> bool {
+        let mut spares = self.spares.borrow_mut();
+        let missing = RESERVED_DESCRIPTORS - spares.len();
+        spares.extend((0..missing).map_while(|_| self.null.try_clone().ok()));
+        spares.len() == RESERVED_DESCRIPTORS
+    }
+
     /// Closes `socket`. If spares are missing, its number becomes one, and is never free for another
     /// thread to take.
     pub fn close(&self, mut socket: OwnedFd) {

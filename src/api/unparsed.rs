@@ -11,6 +11,7 @@ use axum::http::StatusCode;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::sorter::Sorter;
 use crate::error::{Code, Error};
 use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS};
 
@@ -20,14 +21,15 @@ const MAX_BARE_BYTES: usize = 160;
 /// A connection as hyper sees it.
 pub(super) struct Filtered<'a> {
     stream: &'a mut TcpStream,
+    sorter: &'a mut Sorter,
     /// Nothing has been written since the last flush, so the next write starts a message.
     flushed: bool,
     dropped: bool,
 }
 
 impl<'a> Filtered<'a> {
-    pub fn new(stream: &'a mut TcpStream) -> Self {
-        Self { stream, flushed: true, dropped: false }
+    pub fn new(stream: &'a mut TcpStream, sorter: &'a mut Sorter) -> Self {
+        Self { stream, sorter, flushed: true, dropped: false }
     }
 
     /// Sends the envelope for `error`, if hyper meant to answer it.
@@ -43,11 +45,15 @@ impl<'a> Filtered<'a> {
                 "Use plain HTTP/1.1, without TLS.",
             )
         };
-        let (status, body) = (StatusCode::from(error.code), error.envelope().to_string());
-        let head =
-            format!("content-type: application/json\r\ncontent-length: {}\r\nconnection: close", body.len());
-        self.stream.write_all(format!("HTTP/1.1 {status}\r\n{head}\r\n\r\n{body}").as_bytes()).await
+        refuse(self.stream, &error).await
     }
+}
+
+/// Sends `error` as a connection's last answer.
+pub(super) async fn refuse(stream: &mut TcpStream, error: &Error) -> io::Result<()> {
+    let (status, body) = (StatusCode::from(error.code), error.envelope().to_string());
+    let head = format!("content-type: application/json\r\ncontent-length: {}\r\nconnection: close", body.len());
+    stream.write_all(format!("HTTP/1.1 {status}\r\n{head}\r\n\r\n{body}").as_bytes()).await
 }
 
 pub(super) fn head_too_large() -> Error {
@@ -68,7 +74,8 @@ impl AsyncRead for Filtered<'_> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_read(context, buffer)
+        let Self { stream, sorter, .. } = &mut *self;
+        sorter.poll_read(stream, context, buffer)
     }
 }
 

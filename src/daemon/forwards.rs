@@ -40,6 +40,20 @@ impl Forwards {
         guest_port: NonZeroU16,
     ) -> Result<Forward> {
         let _turn = self.turn.lock().await;
+        self.add(guest, host_port, guest_port).await
+    }
+
+    /// The oldest forward to `guest_port`, or else a new one.
+    pub async fn find_or_open(&self, guest: &Guest, guest_port: NonZeroU16) -> Result<Forward> {
+        let _turn = self.turn.lock().await;
+        match self.list().into_iter().find(|forward| forward.guest_port == guest_port) {
+            Some(forward) => Ok(forward),
+            None => self.add(guest, None, guest_port).await,
+        }
+    }
+
+    /// The caller has the turn.
+    async fn add(&self, guest: &Guest, host_port: Option<NonZeroU16>, guest_port: NonZeroU16) -> Result<Forward> {
         if self.entries().len() >= self.limit {
             return Err(too_many(self.limit));
         }

@@ -6,8 +6,10 @@
 mod counters;
 mod forwards;
 mod log;
+mod own_ports;
 mod record;
 mod registry;
+mod routes;
 mod scratch;
 mod spec;
 mod state_dir;
@@ -21,15 +23,17 @@ use tracing::level_filters::LevelFilter;
 pub use self::counters::METRICS;
 pub use self::forwards::Forward;
 pub use self::log::Excerpt;
+pub use self::own_ports::HTTP_PORT;
 pub use self::record::{Sandbox, State, View};
 pub use self::registry::Registry;
-pub use self::spec::Spec;
+pub use self::spec::{NetworkMode, Spec};
 use self::state_dir::StateDir;
 use crate::api::{self, Access};
 use crate::cli::ServeFlags;
 use crate::error::{Code, Error, Result};
+use crate::gateway::{ApiSide, Gateway};
 use crate::secret::Secret;
-use crate::settings::{Settings, read_text};
+use crate::settings::{DEFAULT_GATEWAY_PORT, Settings, read_text};
 use crate::signals::Signals;
 use crate::{console, planes};
 
@@ -55,14 +59,20 @@ fn serve(settings: Settings) -> Result<()> {
             None => Access::OwnerOrKeyHolders(read_key(&state_dir.key_file().await?)?),
         };
         let listener = api::Listener::bind(settings.api).await?;
-        if let Some(gateway) = settings.gateway {
-            tracing::warn!("nothing listens on {gateway}: this version has no gateway");
+        let api_side = ApiSide { key: access.key().reveal().into(), on_request: listener.way_back() };
+        let gateway = Gateway::start(&proxy, &settings.gateway, Some(api_side)).await?;
+        if settings.gateway.address.is_none() && gateway.address.port() != DEFAULT_GATEWAY_PORT {
+            tracing::warn!("port {DEFAULT_GATEWAY_PORT} is taken, so the gateway has another; `--gateway` names one");
+        }
+        tracing::info!("the gateway listens on {}", gateway.address);
+        if let Some(address) = gateway.tls_address {
+            tracing::info!("the TLS gateway listens on {address}");
         }
         tracing::info!("the API listens on {}", listener.address());
 
-        let registry = Arc::new(Registry::new(proxy, state_dir, settings));
+        let registry = Arc::new(Registry::new(proxy, gateway, state_dir, settings));
         tokio::select! {
-            never = listener.serve(api::router(Arc::clone(&registry), access)) => match never {},
+            never = listener.serve(Arc::clone(&registry), access) => match never {},
             _ = signals.next() => tracing::info!("stopping"),
         }
         // A terminal that closes sends SIGHUP twice: once through its shell, and once itself.

@@ -5,24 +5,25 @@ use std::path::Path;
 use std::sync::OnceLock;
 use std::time::{Duration, SystemTime};
 
-use ringway_proxy::{Counters, Guest, Port};
+use ringway_proxy::{Counters, Guest, Port, Web};
 use serde::Serialize;
 use tokio::sync::{SetOnce, watch};
 
 use super::forwards::{Forward, Forwards};
 use super::log::{Excerpt, Log};
+use super::own_ports::OwnPorts;
+use super::routes::Routes;
 use super::spec::Spec;
 use crate::error::{Code, Error, Result};
 use crate::limits::SCAN_TIMEOUT;
 use crate::sandbox::{Id, Instance};
-use crate::secret::Secret;
 
 pub struct Sandbox {
     pub id: Id,
-    pub(super) spec: Spec,
-    token: Secret,
+    pub spec: Spec,
+    pub routes: Routes,
     created_at: SystemTime,
-    pub(super) mock: bool,
+    pub mock: bool,
     pub(super) vhost_user_socket: Option<String>,
     pub(super) forwards: Forwards,
     /// As last read, so that totals never fall while it is being removed.
@@ -30,6 +31,7 @@ pub struct Sandbox {
 
     // The supervisor fills these in.
     pub(super) instance: OnceLock<Instance>,
+    pub(super) own_ports: OnceLock<OwnPorts>,
     pub(super) log: OnceLock<Log>,
     pub(super) scratch: OnceLock<std::path::PathBuf>,
     pub(super) started: SetOnce<()>,
@@ -57,26 +59,29 @@ pub struct View<'a> {
     #[serde(flatten)]
     spec: &'a Spec,
     workdir: Option<std::borrow::Cow<'a, str>>,
-    token: &'a str,
+    token: String,
     created_at: String,
     forwards: Vec<Forward>,
+    #[serde(flatten)]
+    own_ports: OwnPorts,
     exit_code: Option<i32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     vhost_user_socket: Option<&'a str>,
 }
 
 impl Sandbox {
-    pub(super) fn new(id: Id, spec: Spec, max_forwards: usize, mock: bool) -> Result<Self> {
+    pub(super) fn new(id: Id, spec: Spec, web: Web, max_forwards: usize, mock: bool) -> Result<Self> {
         Ok(Self {
+            routes: Routes::new(web, id.clone(), &spec)?,
             id,
             spec,
-            token: Secret::generate()?,
             created_at: SystemTime::now(),
             mock,
             vhost_user_socket: None,
             forwards: Forwards::new(max_forwards),
             last_counters: watch::Sender::default(),
             instance: OnceLock::new(),
+            own_ports: OnceLock::new(),
             log: OnceLock::new(),
             scratch: OnceLock::new(),
             started: SetOnce::new(),
@@ -111,9 +116,10 @@ impl Sandbox {
                 .as_deref()
                 .or(self.scratch.get().map(AsRef::as_ref))
                 .map(Path::to_string_lossy),
-            token: self.token.reveal(),
+            token: self.routes.token(),
             created_at: humantime::format_rfc3339_seconds(self.created_at).to_string(),
             forwards: self.forwards(),
+            own_ports: self.own_ports(),
             exit_code: self.instance.get().filter(|_| state == State::Exited).and_then(Instance::exit_code),
             vhost_user_socket: self.vhost_user_socket.as_deref(),
         }
@@ -135,6 +141,15 @@ impl Sandbox {
 
     pub async fn forward(&self, host_port: Option<NonZeroU16>, guest_port: NonZeroU16) -> Result<Forward> {
         self.forwards.open(self.connected_guest()?, host_port, guest_port).await
+    }
+
+    /// A forward to `guest_port`, opened only if there is none.
+    pub async fn any_forward(&self, guest_port: NonZeroU16) -> Result<Forward> {
+        self.forwards.find_or_open(self.connected_guest()?, guest_port).await
+    }
+
+    pub fn own_ports(&self) -> OwnPorts {
+        self.own_ports.get().copied().unwrap_or_default()
     }
 
     pub async fn close_forward(&self, host_port: u16) -> Result<Forward> {

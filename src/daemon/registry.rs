@@ -8,6 +8,7 @@ use ringway_proxy::Proxy;
 use super::counters::Totals;
 use super::{Sandbox, Spec, StateDir, forwards, supervisor};
 use crate::error::{Code, Result};
+use crate::gateway::Gateway;
 use crate::limits::MAX_SANDBOXES;
 use crate::sandbox::{Id, Runtime};
 use crate::settings::Settings;
@@ -15,6 +16,7 @@ use crate::settings::Settings;
 pub struct Registry {
     table: Mutex<Table>,
     pub(super) proxy: Proxy,
+    pub gateway: Gateway,
     pub(super) state_dir: StateDir,
     pub settings: Settings,
 }
@@ -28,8 +30,8 @@ struct Table {
 }
 
 impl Registry {
-    pub(super) fn new(proxy: Proxy, state_dir: StateDir, settings: Settings) -> Self {
-        Self { table: Mutex::default(), proxy, state_dir, settings }
+    pub(super) fn new(proxy: Proxy, gateway: Gateway, state_dir: StateDir, settings: Settings) -> Self {
+        Self { table: Mutex::default(), proxy, gateway, state_dir, settings }
     }
 
     /// Returns once the sandbox is ready. After an error, nothing is left of it.
@@ -40,7 +42,7 @@ impl Registry {
             return Err(forwards::too_many(max_forwards));
         }
         let id = spec.id.take().map_or_else(Id::generate, Ok)?;
-        let mut sandbox = Sandbox::new(id, spec, max_forwards, mock)?;
+        let mut sandbox = Sandbox::new(id, spec, self.gateway.web.clone(), max_forwards, mock)?;
         if sandbox.spec.runtime == Runtime::Attach && !mock {
             sandbox.vhost_user_socket = Some(self.state_dir.reachable_socket(&sandbox.id));
         }
@@ -108,6 +110,9 @@ impl Registry {
         sandboxes.iter().for_each(|sandbox| _ = sandbox.doomed.set(()));
         for sandbox in sandboxes {
             sandbox.gone.wait().await;
+        }
+        if let Some(log) = &self.gateway.access_log {
+            log.flush().await;
         }
     }
 

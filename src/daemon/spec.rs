@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::limits::MAX_TTL_SECONDS;
-use crate::sandbox::{Id, Runtime};
+use crate::sandbox::{HostHeader, Id, Runtime};
 
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
@@ -25,6 +25,12 @@ pub struct Spec {
     pub ports: Vec<NonZeroU16>,
     pub ttl_seconds: Option<NonZeroU64>,
     pub metadata: BTreeMap<String, String>,
+    pub network_mode: NetworkMode,
+    pub proxy_port: bool,
+    pub http_port: bool,
+    pub secure_access: bool,
+    pub host_header: HostHeader,
+    pub keep_prefix: bool,
 
     // Only the defaults of these are implemented.
     kernel: Option<PathBuf>,
@@ -34,28 +40,14 @@ pub struct Spec {
     host_ports: Vec<NonZeroU16>,
     identity_headers: bool,
     network_policy: Option<serde_json::Map<String, serde_json::Value>>,
-    network_mode: NetworkMode,
-    proxy_port: bool,
-    http_port: bool,
-    secure_access: bool,
-    host_header: HostHeader,
-    keep_prefix: bool,
 }
 
 #[derive(Default, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
-enum NetworkMode {
+pub enum NetworkMode {
     #[default]
     Bridge,
     Host,
-}
-
-#[derive(Default, PartialEq, Deserialize, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum HostHeader {
-    #[default]
-    Preserve,
-    Rewrite,
 }
 
 impl Spec {
@@ -117,11 +109,6 @@ impl Spec {
             ("`identity_headers`", self.identity_headers),
             ("`network_policy`", self.network_policy.is_some()),
             ("`network_mode: host`", self.network_mode == NetworkMode::Host),
-            ("`proxy_port`", self.proxy_port),
-            ("`http_port`", self.http_port),
-            ("`secure_access`", self.secure_access),
-            ("`host_header: rewrite`", self.host_header == HostHeader::Rewrite),
-            ("`keep_prefix`", self.keep_prefix),
         ]);
         missing.map_or(Ok(()), |what| Err(Error::not_implemented(what)))
     }

@@ -3,10 +3,12 @@
 use std::fs::File;
 use std::sync::Arc;
 
+use ringway_http::Backend;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
 use super::log::Log;
+use super::own_ports::OwnPorts;
 use super::state_dir::Folder;
 use super::{Registry, Sandbox, scratch};
 use crate::error::{Code, Context, Error, Result};
@@ -14,6 +16,7 @@ use crate::sandbox::{Instance, Launch, Runtime};
 
 /// Starts the task that owns `sandbox`, and waits until the sandbox is ready or has been cleared away.
 pub(super) async fn start(registry: Arc<Registry>, sandbox: Arc<Sandbox>) -> Result<()> {
+    sandbox.routes.publish(if sandbox.mock { Backend::Mock } else { Backend::Starting });
     let (ready, is_ready) = oneshot::channel();
     let life = tokio_uring::spawn(async move {
         let folder = registry.state_dir.folder(&sandbox.id);
@@ -78,13 +81,17 @@ async fn set_up(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Resu
     for &port in &sandbox.spec.ports {
         sandbox.forwards.open(instance.guest(), None, port).await?;
     }
+    let _ = sandbox.own_ports.set(OwnPorts::open(&registry.gateway, sandbox, instance.guest()).await?);
     tokio::select! {
         biased;
         _ = sandbox.doomed.wait() => {
             Err(Code::Conflict.because("the sandbox was deleted while it started", "Create it again."))
         }
         ready = instance.ready() => match ready {
-            Ok(()) => Ok(()),
+            Ok(()) => {
+                sandbox.routes.publish(Backend::Guest(instance.guest().place()));
+                Ok(())
+            }
             Err(error) => Err(with_last_words(error, sandbox).await),
         },
     }
@@ -124,6 +131,7 @@ async fn with_last_words(error: Error, sandbox: &Sandbox) -> Error {
 
 async fn tear_down(sandbox: &Sandbox, folder: &Folder) {
     let _ = sandbox.doomed.set(());
+    sandbox.routes.withdraw();
     if let Some(instance) = sandbox.instance.get() {
         sandbox.counters().await;
         instance.stop().await;

@@ -10,6 +10,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use libc::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
+use ringway_http::{Backend, Site, SiteOptions};
 use ringway_proxy::{Guest, Proxy};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::level_filters::LevelFilter;
@@ -18,8 +19,11 @@ use self::ports::Ports;
 use self::terminal::Terminal;
 use crate::cli::RunFlags;
 use crate::error::{Code, Context, Error, Result};
+use crate::gateway::Gateway;
 use crate::limits::CONNECT_TIMEOUT;
-use crate::sandbox::{Id, Instance, Launch, SOCKET_NAME};
+use crate::sandbox::{HostHeader, Id, Instance, Launch, SOCKET_NAME};
+use crate::secret::Secret;
+use crate::settings::GatewaySettings;
 use crate::signals::Signals;
 use crate::{console, planes, settings};
 
@@ -56,6 +60,12 @@ async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json }: RunFlags) -> Resu
     let hidden = settings::hidden_by_environment()?;
     // Before the command starts, so that a taken port stops it from running at all.
     let listeners = ports::bind(&flags.ports)?;
+    let gateway = Gateway::start(proxy, &GatewaySettings::default(), None).await?;
+    // Nothing asks for the token, and nobody is told it.
+    let (token, rewrite_host) = (Secret::generate()?, flags.host_header == HostHeader::Rewrite);
+    let options = SiteOptions { rewrite_host, ..SiteOptions::default() };
+    let publish = |backend| gateway.web.publish(Site::new(id.as_str(), token.reveal(), options, backend));
+    publish(Backend::Starting);
     let mut signals = Signals::catch(STOPPING.into_iter().chain(PASSING))?;
 
     let folder =
@@ -74,11 +84,13 @@ async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json }: RunFlags) -> Resu
     let instance = Instance::start(proxy, &id, folder.path().join(SOCKET_NAME), Some(launch)).await?;
 
     let outcome = async {
-        let mut ports = Ports::new(instance.guest(), listeners, json).await?;
+        let mut ports = Ports::new(instance.guest(), &id, &gateway.public, listeners, json).await?;
         instance.ready().await?;
+        publish(Backend::Guest(instance.guest().place()));
         // The agent is connected. With the socket gone, not even SIGKILL leaves anything behind.
         drop(folder);
         let code = attend(&instance, &mut ports, &mut signals, &terminal).await?;
+        gateway.web.withdraw(id.as_str());
         ports.close_all().await;
         let _ = timeout(RAW_OUTPUT_TIMEOUT, terminal.drain()).await;
         terminal.restore();

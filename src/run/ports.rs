@@ -10,8 +10,13 @@ use serde_json::json;
 use crate::cli::Mapping;
 use crate::console;
 use crate::error::{Code, Error, Result};
+use crate::gateway::Public;
 use crate::limits::MAX_AUTOMATIC_FORWARDS;
-use crate::sandbox::listen_for_clients;
+use crate::sandbox::{Id, listen_for_clients};
+use crate::settings::{DEFAULT_API_PORT, DEFAULT_GATEWAY_PORT};
+
+/// Never given to a guest unasked, even when free: it would be sent the keys and links meant for a daemon.
+const RINGWAYS_PORTS: [u16; 2] = [DEFAULT_API_PORT, DEFAULT_GATEWAY_PORT];
 
 /// A port from `-p`, bound and not yet served.
 pub(super) struct Published {
@@ -22,6 +27,8 @@ pub(super) struct Published {
 
 pub(super) struct Ports<'a> {
     guest: &'a Guest,
+    id: &'a Id,
+    gateway: &'a Public,
     json: bool,
     forwards: Vec<Forward>,
     /// What listened when last we looked, and in which program.
@@ -55,13 +62,13 @@ fn listen_preferably_on(port: NonZeroU16) -> Result<(TcpListener, SocketAddr)> {
 }
 
 impl<'a> Ports<'a> {
-    pub async fn new(guest: &'a Guest, published: Vec<Published>, json: bool) -> Result<Self> {
+    pub async fn new(guest: &'a Guest, id: &'a Id, gateway: &'a Public, published: Vec<Published>, json: bool) -> Result<Self> {
         let mut forwards = Vec::new();
         for Published { listener, host, guest_port } in published {
             let id = guest.forward(listener, guest_port.get()).await?;
             forwards.push(Forward { id, host, guest_port, automatic: false });
         }
-        Ok(Self { guest, json, forwards, listening: BTreeMap::new() })
+        Ok(Self { guest, id, gateway, json, forwards, listening: BTreeMap::new() })
     }
 
     /// Takes the guest's newest list of what listens.
@@ -96,7 +103,11 @@ impl<'a> Ports<'a> {
             let cause = format!("{MAX_AUTOMATIC_FORWARDS} ports are forwarded already");
             return Err(Code::TooManyStreams.because(cause, format!("Ask for it with `-p {guest_port}`.")));
         }
-        let (listener, host) = listen_preferably_on(guest_port)?;
+        let (listener, host) = if RINGWAYS_PORTS.contains(&guest_port.get()) {
+            listen_for_clients(None)?
+        } else {
+            listen_preferably_on(guest_port)?
+        };
         let id = self.guest.forward(listener, guest_port.get()).await?;
         self.forwards.push(Forward { id, host, guest_port, automatic: true });
         Ok(())
@@ -126,14 +137,15 @@ impl<'a> Ports<'a> {
     }
 
     fn say_listening(&self, port: NonZeroU16, host: SocketAddr, process: &str) {
+        let url = self.gateway.url(self.id, port);
         if self.json {
-            console::say_json(
-                &json!({ "event": "listening", "guest_port": port, "host": host, "process": process }),
-            );
+            console::say_json(&json!({
+                "event": "listening", "guest_port": port, "host": host, "url": url, "process": process,
+            }));
         } else if process.is_empty() {
-            console::say(&format!("port {port} is at {host}"));
+            console::say(&format!("port {port} is at {host} and {url}"));
         } else {
-            console::say(&format!("port {port} ({process:.32}) is at {host}"));
+            console::say(&format!("port {port} ({process:.32}) is at {host} and {url}"));
         }
     }
 

@@ -53,6 +53,17 @@ impl Runtime {
     }
 }
 
+/// The `Host` that a guest sees on an HTTP route.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum HostHeader {
+    /// The one that the client sent
+    #[default]
+    Preserve,
+    /// localhost:<port>, with the page's own Origin and Referer mapped to match
+    Rewrite,
+}
+
 /// What to run in a sandbox.
 pub struct Launch {
     pub command: Vec<OsString>,

@@ -38,6 +38,7 @@ fn refusal(adjust: impl FnOnce(&mut Command)) -> String {
     command
         .arg("serve")
         .env("RINGWAY_API", "127.0.0.1:0")
+        .env("RINGWAY_GATEWAY", "127.0.0.1:0")
         .env("RINGWAY_STATE_DIR", folder.path().join("state"));
     adjust(command.stderr(Stdio::piped()));
     let mut child = support::Reaped(command.spawn().unwrap());

@@ -1,6 +1,7 @@
-//! A `ringway serve` with a port and a state dir of its own.
+//! A `ringway serve` with ports and a state dir of its own.
 
 use std::fs::{self, File};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 
@@ -13,6 +14,9 @@ use super::{Client, ECHO_PORT, ECHO_SERVER, Sandbox, python, ringway, send_signa
 /// Dropping it kills the daemon, and so its sandboxes. A failing test prints its log.
 pub struct Daemon {
     pub api: Client,
+    pub gateway: SocketAddr,
+    /// With `--gateway-tls`.
+    pub gateway_tls: Option<SocketAddr>,
     process: Child,
     folder: TempDir,
 }
@@ -33,17 +37,24 @@ impl Daemon {
         let log = folder.path().join("log");
         let mut command = ringway();
         command.arg("serve").stderr(File::create(&log).unwrap());
-        command.env("RINGWAY_API", "127.0.0.1:0").env("RINGWAY_CORES", "1");
+        command.env("RINGWAY_API", "127.0.0.1:0").env("RINGWAY_GATEWAY", "127.0.0.1:0").env("RINGWAY_CORES", "1");
         command.env("RINGWAY_STATE_DIR", folder.path().join("state")).env("TMPDIR", folder.path());
         adjust(&mut command);
 
         let process = command.spawn().unwrap();
-        let mut daemon = Self { api: Client::new(([127, 0, 0, 1], 0).into()), process, folder };
+        let unknown = ([127, 0, 0, 1], 0).into();
+        let mut daemon = Self { api: Client::new(unknown), gateway: unknown, gateway_tls: None, process, folder };
         daemon.api = Client::new(wait_for("the daemon logs its address", || {
             assert_eq!(daemon.process.try_wait().unwrap(), None, "the daemon ended");
-            daemon.log().split_once("the API listens on ")?.1.split_once('\n')?.0.parse().ok()
+            daemon.address_of("API")
         }));
+        daemon.gateway = daemon.address_of("gateway").expect("the gateway's address comes before the API's");
+        daemon.gateway_tls = daemon.address_of("TLS gateway");
         daemon
+    }
+
+    fn address_of(&self, listener: &str) -> Option<SocketAddr> {
+        self.log().split_once(&format!("the {listener} listens on "))?.1.split_once('\n')?.0.parse().ok()
     }
 
     pub fn pid(&self) -> u32 {

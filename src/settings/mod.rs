@@ -1,54 +1,31 @@
 //! The daemon's settings: flags, then `RINGWAY_*` variables, then the configuration file, then defaults.
 
+mod choices;
+mod values;
+
 use std::env;
 use std::fs::File;
 use std::io::Read;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use clap::Args;
-use clap::builder::BoolishValueParser;
-use serde::Deserialize;
+use ringway_http::IpNet;
+use ringway_http::limits::{HEAD_TIMEOUT, IDLE_TIMEOUT};
 
+pub use self::choices::Choices;
+pub use self::values::{Host, LogTarget, PublicHost};
 use crate::error::{Context, Error, Result};
 use crate::limits::{DEFAULT_MAX_FORWARDS, MAX_FILE_BYTES};
 
-// What one source says. The same fields are the flags, the variables and the file's keys.
-#[derive(Args, Default, Deserialize)]
-#[serde(deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Choices {
-    /// Where the REST API and /metrics listen. Off loopback it needs --api-key-file [default: 127.0.0.1:7700]
-    #[arg(long, env = "RINGWAY_API", value_name = "IP:PORT")]
-    api: Option<SocketAddr>,
-    /// A file with the key that every call must carry [default: none; local callers need no key]
-    #[arg(long, env = "RINGWAY_API_KEY_FILE", value_name = "FILE")]
-    #[serde(alias = "api_key_file")]
-    api_key_file: Option<PathBuf>,
-    /// Accepted, but nothing listens there: this version has no gateway
-    #[arg(long, env = "RINGWAY_GATEWAY", value_name = "IP:PORT")]
-    gateway: Option<SocketAddr>,
-    /// The private folder for sockets, logs and the generated key [default: $XDG_STATE_HOME/ringway]
-    #[arg(long, env = "RINGWAY_STATE_DIR", value_name = "DIR")]
-    #[serde(alias = "state_dir")]
-    state_dir: Option<PathBuf>,
-    /// Data-plane threads [default: one for each allowed CPU]
-    #[arg(long, env = "RINGWAY_CORES", value_name = "N")]
-    cores: Option<NonZeroUsize>,
-    /// The most forwards that one sandbox may have [default: 16]
-    #[arg(long, env = "RINGWAY_MAX_FORWARDS", value_name = "N")]
-    #[serde(alias = "max_forwards")]
-    max_forwards: Option<usize>,
-    /// Keep sandboxes as records only. Whatever needs a guest answers 501
-    #[arg(long, env = "RINGWAY_MOCK", value_name = "BOOL", value_parser = BoolishValueParser::new())]
-    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
-    mock: Option<bool>,
-}
+pub const DEFAULT_API_PORT: u16 = 7700;
+pub const DEFAULT_GATEWAY_PORT: u16 = 28888;
 
 pub struct Settings {
     pub api: SocketAddr,
     pub api_key_file: Option<PathBuf>,
-    pub gateway: Option<SocketAddr>,
+    pub gateway: GatewaySettings,
     pub state_dir: PathBuf,
     pub cores: Option<NonZeroUsize>,
     pub max_forwards: usize,
@@ -57,15 +34,80 @@ pub struct Settings {
     pub hidden: Vec<PathBuf>,
 }
 
+pub struct GatewaySettings {
+    /// `None` is the default port on loopback or, if that is taken, any.
+    pub address: Option<SocketAddr>,
+    pub tls: Option<TlsSettings>,
+    pub domain: String,
+    pub public_host: Option<PublicHost>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub access_log: LogTarget,
+    pub head_timeout: Duration,
+    pub idle_timeout: Duration,
+}
+
+pub struct TlsSettings {
+    pub address: SocketAddr,
+    pub cert: PathBuf,
+    pub key: PathBuf,
+}
+
+impl Default for GatewaySettings {
+    fn default() -> Self {
+        Self {
+            address: None,
+            tls: None,
+            domain: "localhost".into(),
+            public_host: None,
+            trusted_proxies: Vec::new(),
+            access_log: LogTarget::Off,
+            head_timeout: HEAD_TIMEOUT,
+            idle_timeout: IDLE_TIMEOUT,
+        }
+    }
+}
+
+impl TlsSettings {
+    fn resolve(address: Option<SocketAddr>, cert: Option<PathBuf>, key: Option<PathBuf>) -> Result<Option<Self>> {
+        let missing = match (address, cert, key) {
+            (Some(address), Some(cert), Some(key)) => return Ok(Some(Self { address, cert, key })),
+            (None, None, None) => return Ok(None),
+            (None, ..) => "--gateway-tls",
+            (_, None, _) => "--tls-cert",
+            (.., None) => "--tls-key",
+        };
+        Err(Error::invalid(
+            format!("the TLS gateway lacks `{missing}`"),
+            "Give all of `--gateway-tls`, `--tls-cert` and `--tls-key`, or none.",
+        ))
+    }
+}
+
 impl Settings {
     pub fn resolve(given: Choices, config: Option<&Path>) -> Result<Self> {
         let file = Choices::read(config)?;
         let hidden = [&given, &file].into_iter().flat_map(Choices::private_paths).chain(default_state_dir());
+        let (hidden, usual) = (hidden.collect(), GatewaySettings::default());
+        let trusted_proxies = given.trusted_proxies.or(file.trusted_proxies).unwrap_or_default();
+        let gateway = GatewaySettings {
+            address: given.gateway.or(file.gateway),
+            tls: TlsSettings::resolve(
+                given.gateway_tls.or(file.gateway_tls),
+                given.tls_cert.or(file.tls_cert),
+                given.tls_key.or(file.tls_key),
+            )?,
+            domain: given.domain.or(file.domain).map_or(usual.domain, |domain| domain.0),
+            public_host: given.public_host.or(file.public_host),
+            trusted_proxies: trusted_proxies.iter().map(|network| network.0).collect(),
+            access_log: given.access_log.or(file.access_log).unwrap_or(usual.access_log),
+            head_timeout: given.head_timeout.or(file.head_timeout).map_or(usual.head_timeout, |time| time.0),
+            idle_timeout: given.idle_timeout.or(file.idle_timeout).map_or(usual.idle_timeout, |time| time.0),
+        };
         let settings = Self {
-            hidden: hidden.collect(),
-            api: given.api.or(file.api).unwrap_or((Ipv4Addr::LOCALHOST, 7700).into()),
+            hidden,
+            api: given.api.or(file.api).unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_API_PORT).into()),
             api_key_file: given.api_key_file.or(file.api_key_file),
-            gateway: given.gateway.or(file.gateway),
+            gateway,
             state_dir: given.state_dir.or(file.state_dir).or_else(default_state_dir).ok_or_else(|| {
                 Error::invalid(
                     "there is no home folder to keep the state in",
@@ -93,31 +135,14 @@ impl Settings {
 pub fn hidden_by_environment() -> Result<Vec<PathBuf>> {
     let path = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     let file = Choices::read(path("RINGWAY_CONFIG").as_deref())?;
-    let others = [path("RINGWAY_STATE_DIR"), path("RINGWAY_API_KEY_FILE"), default_state_dir()];
-    Ok(file.private_paths().chain(others.into_iter().flatten()).collect())
-}
-
-impl Choices {
-    fn read(config: Option<&Path>) -> Result<Self> {
-        let Some(path) = config else { return Ok(Self::default()) };
-        let text = read_text(path)?;
-        let mut choices: Self = toml::from_str(&text).map_err(|error| {
-            let start = error.span().map_or(0, |span| span.start);
-            let line = 1 + text.bytes().take(start).filter(|&byte| byte == b'\n').count();
-            Error::invalid(
-                format!("{}, line {line}: {}", path.display(), error.message()),
-                "Mend the file. Its keys are the flags of `ringway serve --help`.",
-            )
-        })?;
-        for named in [&mut choices.api_key_file, &mut choices.state_dir].into_iter().flatten() {
-            *named = path.parent().unwrap_or(path).join(&named);
-        }
-        Ok(choices)
-    }
-
-    fn private_paths(&self) -> impl Iterator<Item = PathBuf> {
-        self.state_dir.iter().chain(&self.api_key_file).cloned()
-    }
+    let variables = Choices {
+        state_dir: path("RINGWAY_STATE_DIR"),
+        api_key_file: path("RINGWAY_API_KEY_FILE"),
+        tls_key: path("RINGWAY_TLS_KEY"),
+        access_log: env::var("RINGWAY_ACCESS_LOG").ok().and_then(|target| target.parse().ok()),
+        ..Choices::default()
+    };
+    Ok(file.private_paths().chain(variables.private_paths()).chain(default_state_dir()).collect())
 }
 
 fn default_state_dir() -> Option<PathBuf> {

@@ -1,0 +1,82 @@
+//! The gateway's listeners, and what the control plane does for them. The data plane carries their requests.
+
+mod access_log;
+mod certificates;
+mod public;
+
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+
+use ringway_http::{Door, Policy};
+use ringway_proxy::{Proxy, Web, WebConfig};
+
+pub use self::access_log::AccessLog;
+pub use self::public::Public;
+use crate::error::{Context, Error, Result};
+use crate::settings::{DEFAULT_GATEWAY_PORT, GatewaySettings};
+
+/// What the API's listener, whose `expose` route the data plane serves, has to tell it.
+pub struct ApiSide {
+    pub key: String,
+    pub on_request: WayBack,
+}
+
+/// Takes back a connection whose next request is not an `expose`, with the bytes read. It must not block.
+pub type WayBack = Box<dyn Fn(std::net::TcpStream, Vec<u8>) + Send + Sync>;
+
+pub struct Gateway {
+    pub web: Web,
+    pub address: SocketAddr,
+    pub tls_address: Option<SocketAddr>,
+    pub public: Public,
+    pub access_log: Option<AccessLog>,
+}
+
+impl Gateway {
+    pub async fn start(proxy: &Proxy, settings: &GatewaySettings, api: Option<ApiSide>) -> Result<Self> {
+        // First, so that the default address gives way to it.
+        let secure = match &settings.tls {
+            Some(tls) => Some((certificates::load(tls)?, bind(tls.address, "--gateway-tls")?)),
+            None => None,
+        };
+        let listener = settings.address.map_or_else(bind_default, |address| bind(address, "--gateway"))?;
+        let address_of = |listener: &TcpListener| listener.local_addr().context("find the gateway's address");
+        let address = address_of(&listener)?;
+        let tls_address = secure.as_ref().map(|(_, listener)| address_of(listener)).transpose()?;
+        let access_log = AccessLog::open(&settings.access_log)?;
+
+        let (api_key, on_api_request) = api.map(|api| (api.key, api.on_request)).unzip();
+        let (domain, trusted_proxies) = (settings.domain.clone(), settings.trusted_proxies.clone());
+        let web = proxy.start_web(WebConfig {
+            policy: Policy { domain, trusted_proxies, api_key },
+            head_timeout: settings.head_timeout,
+            idle_timeout: settings.idle_timeout,
+            on_record: access_log.clone().map(|log| Box::new(move |record| log.add(record)) as _),
+            on_api_request,
+        });
+        web.listen(listener, Door::Gateway).await?;
+        if let Some((tls, listener)) = secure {
+            web.listen_tls(listener, tls.clone()).await?;
+            certificates::keep_fresh(tls)?;
+        }
+        let public = Public::new(settings, address, tls_address);
+        Ok(Self { web, address, tls_address, public, access_log })
+    }
+}
+
+fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    TcpListener::bind(address).map_err(|error| {
+        Error::invalid(
+            format!("cannot listen on {address}: {error}"),
+            format!("Choose another address with `{flag}`."),
+        )
+    })
+}
+
+fn bind_default() -> Result<TcpListener> {
+    let anywhere = |error: io::Error| match error.kind() {
+        ErrorKind::AddrInUse => TcpListener::bind((Ipv4Addr::LOCALHOST, 0)),
+        _ => Err(error),
+    };
+    TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_GATEWAY_PORT)).or_else(anywhere).context("open the gateway")
+}

@@ -1,0 +1,105 @@
+//! What one source says. The same fields are the flags, the variables and the file's keys.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use clap::builder::BoolishValueParser;
+use serde::Deserialize;
+
+use super::read_text;
+use super::values::{Domain, LogTarget, Network, PublicHost, Timeout};
+use crate::error::{Error, Result};
+
+#[derive(Args, Default, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Choices {
+    /// Where the REST API and /metrics listen. Off loopback it needs --api-key-file [default: 127.0.0.1:7700]
+    #[arg(long, env = "RINGWAY_API", value_name = "IP:PORT")]
+    pub(super) api: Option<SocketAddr>,
+    /// A file with the key that every call must carry [default: none; local callers need no key]
+    #[arg(long, env = "RINGWAY_API_KEY_FILE", value_name = "FILE")]
+    #[serde(alias = "api_key_file")]
+    pub(super) api_key_file: Option<PathBuf>,
+    /// Where previews are served, by HTTP/1.1 and cleartext HTTP/2 [default: 127.0.0.1:28888, or any free port]
+    #[arg(long, env = "RINGWAY_GATEWAY", value_name = "IP:PORT")]
+    pub(super) gateway: Option<SocketAddr>,
+    /// Where previews are also served over TLS. Needs --tls-cert and --tls-key
+    #[arg(long, env = "RINGWAY_GATEWAY_TLS", value_name = "IP:PORT")]
+    #[serde(alias = "gateway_tls")]
+    pub(super) gateway_tls: Option<SocketAddr>,
+    /// The certificate chain, in PEM. It is read again when it changes
+    #[arg(long, env = "RINGWAY_TLS_CERT", value_name = "FILE")]
+    #[serde(alias = "tls_cert")]
+    pub(super) tls_cert: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, env = "RINGWAY_TLS_KEY", value_name = "FILE")]
+    #[serde(alias = "tls_key")]
+    pub(super) tls_key: Option<PathBuf>,
+    /// Previews are named <id>-<port>.DOMAIN [default: localhost]
+    #[arg(long, env = "RINGWAY_DOMAIN")]
+    pub(super) domain: Option<Domain>,
+    /// The host in the endpoints that the API returns [default: the gateway's address]
+    #[arg(long, env = "RINGWAY_PUBLIC_HOST", value_name = "HOST[:PORT]")]
+    #[serde(alias = "public_host")]
+    pub(super) public_host: Option<PublicHost>,
+    /// Clients whose X-Forwarded-* headers are believed [default: none]
+    #[arg(long, env = "RINGWAY_TRUSTED_PROXIES", value_name = "CIDR,...", value_delimiter = ',')]
+    #[serde(alias = "trusted_proxies")]
+    pub(super) trusted_proxies: Option<Vec<Network>>,
+    /// Write a line of JSON for each preview request, to FILE or else to standard error
+    #[arg(long, env = "RINGWAY_ACCESS_LOG", value_name = "FILE")]
+    #[arg(num_args = 0..=1, default_missing_value = "true")]
+    #[serde(alias = "access_log")]
+    pub(super) access_log: Option<LogTarget>,
+    /// How long a preview's client may take to send a request's head [default: 10s]
+    #[arg(long, env = "RINGWAY_HEAD_TIMEOUT", value_name = "DURATION")]
+    #[serde(alias = "head_timeout")]
+    pub(super) head_timeout: Option<Timeout>,
+    /// How long a preview's connection may be idle between requests [default: 75s]
+    #[arg(long, env = "RINGWAY_IDLE_TIMEOUT", value_name = "DURATION")]
+    #[serde(alias = "idle_timeout")]
+    pub(super) idle_timeout: Option<Timeout>,
+    /// The private folder for sockets, logs and the generated key [default: $XDG_STATE_HOME/ringway]
+    #[arg(long, env = "RINGWAY_STATE_DIR", value_name = "DIR")]
+    #[serde(alias = "state_dir")]
+    pub(super) state_dir: Option<PathBuf>,
+    /// Data-plane threads [default: one for each allowed CPU]
+    #[arg(long, env = "RINGWAY_CORES", value_name = "N")]
+    pub(super) cores: Option<NonZeroUsize>,
+    /// The most forwards that one sandbox may have [default: 16]
+    #[arg(long, env = "RINGWAY_MAX_FORWARDS", value_name = "N")]
+    #[serde(alias = "max_forwards")]
+    pub(super) max_forwards: Option<usize>,
+    /// Keep sandboxes as records only. Whatever needs a guest answers 501
+    #[arg(long, env = "RINGWAY_MOCK", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    pub(super) mock: Option<bool>,
+}
+
+impl Choices {
+    pub(super) fn read(config: Option<&Path>) -> Result<Self> {
+        let Some(path) = config else { return Ok(Self::default()) };
+        let text = read_text(path)?;
+        let mut choices: Self = toml::from_str(&text).map_err(|error| {
+            let start = error.span().map_or(0, |span| span.start);
+            let line = 1 + text.bytes().take(start).filter(|&byte| byte == b'\n').count();
+            Error::invalid(
+                format!("{}, line {line}: {}", path.display(), error.message()),
+                "Mend the file. Its keys are the flags of `ringway serve --help`.",
+            )
+        })?;
+        let Self { api_key_file, state_dir, tls_cert, tls_key, access_log, .. } = &mut choices;
+        let log = if let Some(LogTarget::File(log)) = access_log { Some(log) } else { None };
+        for named in [api_key_file, state_dir, tls_cert, tls_key].into_iter().flatten().chain(log) {
+            *named = path.parent().unwrap_or(path).join(&named);
+        }
+        Ok(choices)
+    }
+
+    pub(super) fn private_paths(&self) -> impl Iterator<Item = PathBuf> {
+        let log = if let Some(LogTarget::File(log)) = &self.access_log { Some(log) } else { None };
+        [&self.state_dir, &self.api_key_file, &self.tls_key].into_iter().flatten().chain(log).cloned()
+    }
+}
