@@ -21,8 +21,8 @@ pub fn main_if_guest() -> Option<ExitCode> {
 fn become_agent() -> Option<ExitCode> {
     let (guest, handshake) = process::enter(ringway_agent::bring_up_loopback)?;
     let command = Command { arguments: guest.command, env: Some(guest.env), terminal: guest.terminal };
-    let options =
-        Options { transport: Transport::VhostUser(guest.vhost_user_socket), command: Some(command) };
+    let transport = Transport::VhostUser(guest.vhost_user_socket);
+    let options = Options { transport, command: Some(command), shares_network: guest.host_network };
     let agent = handshake.finish(Agent::start(options).map_err(explain))?;
     agent.supervise().inspect_err(|error| eprintln!("ringway: the agent failed: {error}")).ok()
 }

@@ -35,7 +35,7 @@ fn main() -> ExitCode {
     let Arguments { transport, command: arguments } = Arguments::parse();
     tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(false).init();
     let command = (!arguments.is_empty()).then_some(Command { arguments, env: None, terminal: false });
-    ringway_agent::run(Options { transport, command }).unwrap_or_else(|error| {
+    ringway_agent::run(Options { transport, command, shares_network: false }).unwrap_or_else(|error| {
         eprintln!("ringway-agent: {error}");
         ExitCode::FAILURE
     })

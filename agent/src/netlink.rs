@@ -66,6 +66,18 @@ fn take_message<'a>(bytes: &mut &'a [u8]) -> Option<(u16, &'a [u8])> {
     Some(message)
 }
 
+/// The value of the first attribute of this `kind`, in a run of them.
+pub(crate) fn attribute(mut bytes: &[u8], kind: u16) -> Option<&[u8]> {
+    loop {
+        let length = usize::from(u16::from_ne_bytes(field(bytes, 0)?));
+        let value = bytes.get(4..length)?;
+        if u16::from_ne_bytes(field(bytes, 2)?) == kind {
+            return Some(value);
+        }
+        bytes = bytes.get(length.next_multiple_of(4)..)?;
+    }
+}
+
 /// The `N` bytes at `offset`.
 pub(crate) fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
     bytes.get(offset..)?.first_chunk().copied()

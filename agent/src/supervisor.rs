@@ -16,7 +16,7 @@ use rustix::stdio;
 
 use crate::command::{self, Command};
 use crate::engine::{Engine, Transport};
-use crate::ports::{self, Watcher};
+use crate::ports::{self, Guard, Watcher};
 use crate::sys::{self, Signals};
 
 /// Passed on to the command. They also stop the agent, once the command has ended.
@@ -32,6 +32,8 @@ pub struct Options {
     pub transport: Transport,
     /// Without one, the agent only relays connections and reports ports.
     pub command: Option<Command>,
+    /// Programs outside the agent's PID namespace listen on its network too. It neither reports nor dials them.
+    pub shares_network: bool,
 }
 
 /// Makes this process the agent: [`Agent::start`], then [`Agent::supervise`].
@@ -63,7 +65,7 @@ enum State {
 
 impl Agent {
     /// Starts the data path. Any thread that exists already must have every signal blocked.
-    pub fn start(Options { transport, command }: Options) -> io::Result<Self> {
+    pub fn start(Options { transport, command, shares_network }: Options) -> io::Result<Self> {
         let descriptor_limit = process::getrlimit(Resource::Nofile);
         // With the limit unchanged, the agent merely carries fewer connections.
         let _ = process::setrlimit(
@@ -78,7 +80,9 @@ impl Agent {
         let (requested_signals, signal_requests) = pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
         let requests = Arc::new(ports::Requests::default());
         let scan_requests = Arc::clone(&requests);
-        let engine = Arc::new(Engine::start(transport, move |message| match message {
+        let guard =
+            shares_network.then(Guard::new).map(|mut guard| Box::new(move |to| guard.allows(to)) as _);
+        let engine = Arc::new(Engine::start_guarded(transport, guard, move |message| match message {
             Message::ScanPorts { id } => scan_requests.scan(id),
             Message::Signal { number: number @ 1..=sys::LAST_SIGNAL } => {
                 // A full pipe drops it, as the kernel drops a signal that is already pending.
@@ -87,7 +91,7 @@ impl Agent {
             _ => {}
         })?);
         let reporter = Arc::clone(&engine);
-        let watcher = Watcher::start(requests, move |message| reporter.report(message))?;
+        let watcher = Watcher::start(requests, shares_network, move |message| reporter.report(message))?;
         Ok(Self { command, descriptor_limit, engine, watcher, signals, requested_signals, null })
     }
 

@@ -67,7 +67,8 @@ pub(super) async fn show(
 fn missing(sandbox: &Sandbox, field: &str) -> Error {
     let cause = format!("the sandbox has no host port for its `{field}`");
     if sandbox.mock {
-        Code::NotImplemented.because(format!("{cause}, as it is a mock"), "Start the daemon without `--mock`.")
+        Code::NotImplemented
+            .because(format!("{cause}, as it is a mock"), "Start the daemon without `--mock`.")
     } else {
         Code::Internal.because(cause, "Wait until its creation has been answered, and ask again.")
     }
@@ -91,7 +92,8 @@ impl Form {
                     internal.replace(wanted).is_some()
                 }
                 "expires" => {
-                    let time = value.parse().map_err(|_| refuse("`expires` is not a whole number of seconds"))?;
+                    let time =
+                        value.parse().map_err(|_| refuse("`expires` is not a whole number of seconds"))?;
                     expires.replace(time).is_some()
                 }
                 _ => return Err(refuse(&format!("the query has an unknown parameter, {name:?}"))),
@@ -123,10 +125,16 @@ pub(super) struct Link {
     ttl_seconds: Option<NonZeroU64>,
 }
 
-pub(super) async fn preview(State(registry): State<Arc<Registry>>, Body(link): Body<Link>) -> Result<Json<Value>> {
+pub(super) async fn preview(
+    State(registry): State<Arc<Registry>>,
+    Body(link): Body<Link>,
+) -> Result<Json<Value>> {
     let seconds = link.ttl_seconds.map_or(DEFAULT_LINK_SECONDS, NonZeroU64::get);
     if seconds > MAX_LINK_SECONDS {
-        return Err(Error::invalid("`ttl_seconds` is over a year", format!("Give at most {MAX_LINK_SECONDS}.")));
+        return Err(Error::invalid(
+            "`ttl_seconds` is over a year",
+            format!("Give at most {MAX_LINK_SECONDS}."),
+        ));
     }
     let (sandbox, expires_unix) = (registry.get(&link.sandbox)?, now_unix() + seconds);
     let token = sandbox.routes.site().preview_token(link.port.get(), expires_unix);

@@ -33,8 +33,9 @@ impl<S: Sync> FromRequestParts<S> for PathPort {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
         let text = parameter(parts, "port").await?;
-        let refuse =
-            |_| Error::invalid(format!("{text:?} is not a port"), "End the path with a number from 1 to 65535.");
+        let refuse = |_| {
+            Error::invalid(format!("{text:?} is not a port"), "End the path with a number from 1 to 65535.")
+        };
         text.parse().map(Self).map_err(refuse)
     }
 }

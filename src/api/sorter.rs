@@ -27,7 +27,9 @@ pub(super) struct Sorter {
 
 enum Next {
     /// Its first `seen` bytes are no whole head.
-    Head { seen: usize },
+    Head {
+        seen: usize,
+    },
     Body(Body),
     Expose,
     Unknown,
@@ -36,7 +38,12 @@ enum Next {
 impl Sorter {
     /// `returned` is what the data plane has read, if the connection comes back from there.
     pub fn new(returned: Vec<u8>) -> Self {
-        Self { is_declined: !returned.is_empty(), waiting: returned, cleared: 0, next: Next::Head { seen: 0 } }
+        Self {
+            is_declined: !returned.is_empty(),
+            waiting: returned,
+            cleared: 0,
+            next: Next::Head { seen: 0 },
+        }
     }
 
     /// The bytes read from an `expose` request on, if hyper was stopped at one.

@@ -52,7 +52,8 @@ impl<'a> Filtered<'a> {
 /// Sends `error` as a connection's last answer.
 pub(super) async fn refuse(stream: &mut TcpStream, error: &Error) -> io::Result<()> {
     let (status, body) = (StatusCode::from(error.code), error.envelope().to_string());
-    let head = format!("content-type: application/json\r\ncontent-length: {}\r\nconnection: close", body.len());
+    let head =
+        format!("content-type: application/json\r\ncontent-length: {}\r\nconnection: close", body.len());
     stream.write_all(format!("HTTP/1.1 {status}\r\n{head}\r\n\r\n{body}").as_bytes()).await
 }
 

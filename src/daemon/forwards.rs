@@ -53,7 +53,12 @@ impl Forwards {
     }
 
     /// The caller has the turn.
-    async fn add(&self, guest: &Guest, host_port: Option<NonZeroU16>, guest_port: NonZeroU16) -> Result<Forward> {
+    async fn add(
+        &self,
+        guest: &Guest,
+        host_port: Option<NonZeroU16>,
+        guest_port: NonZeroU16,
+    ) -> Result<Forward> {
         if self.entries().len() >= self.limit {
             return Err(too_many(self.limit));
         }

@@ -62,7 +62,9 @@ fn serve(settings: Settings) -> Result<()> {
         let api_side = ApiSide { key: access.key().reveal().into(), on_request: listener.way_back() };
         let gateway = Gateway::start(&proxy, &settings.gateway, Some(api_side)).await?;
         if settings.gateway.address.is_none() && gateway.address.port() != DEFAULT_GATEWAY_PORT {
-            tracing::warn!("port {DEFAULT_GATEWAY_PORT} is taken, so the gateway has another; `--gateway` names one");
+            tracing::warn!(
+                "port {DEFAULT_GATEWAY_PORT} is taken, so the gateway has another; `--gateway` names one"
+            );
         }
         tracing::info!("the gateway listens on {}", gateway.address);
         if let Some(address) = gateway.tls_address {

@@ -31,7 +31,12 @@ impl Routes {
             rewrite_host: spec.host_header == HostHeader::Rewrite,
             keep_prefix: spec.keep_prefix,
         };
-        Ok(Self { web, id, options, current: Mutex::new(Current { token: Secret::generate()?, backend: None }) })
+        Ok(Self {
+            web,
+            id,
+            options,
+            current: Mutex::new(Current { token: Secret::generate()?, backend: None }),
+        })
     }
 
     pub(super) fn publish(&self, backend: Backend) {

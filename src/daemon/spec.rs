@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, Result};
 use crate::limits::MAX_TTL_SECONDS;
 use crate::sandbox::{HostHeader, Id, Runtime};
+use crate::settings::Settings;
 
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
@@ -52,8 +53,12 @@ pub enum NetworkMode {
 
 impl Spec {
     /// Refuses what is wrong or not implemented, and replaces `auto` by the chosen runtime.
-    pub(super) fn settle(&mut self, mock: bool) -> Result<()> {
+    pub(super) fn settle(&mut self, settings: &Settings) -> Result<()> {
         self.check_values()?;
+        if self.network_mode == NetworkMode::Host {
+            self.check_host_network(settings)?;
+            self.runtime = Runtime::Process;
+        }
         self.runtime = self.runtime.choose()?;
         self.check_implemented()?;
         if self.runtime == Runtime::Attach {
@@ -67,7 +72,7 @@ impl Spec {
                 let cause = format!("`{field}` means nothing to the `attach` runtime");
                 return Err(Error::invalid(cause, "Leave it out: your own VMM decides what the guest runs."));
             }
-        } else if self.command.is_empty() && !mock {
+        } else if self.command.is_empty() && !settings.mock {
             return Err(Error::invalid(
                 "`command` is missing or empty",
                 r#"Name a program and its arguments, as in {"command": ["python3", "-m", "http.server"]}."#,
@@ -99,6 +104,24 @@ impl Spec {
         fault.map_or(Ok(()), |cause| Err(Error::invalid(cause, "Correct that field.")))
     }
 
+    fn check_host_network(&self, settings: &Settings) -> Result<()> {
+        let (fault, remediation) = if !matches!(self.runtime, Runtime::Auto | Runtime::Process) {
+            ("is for the `process` runtime only", "Use that runtime, or leave `network_mode` out.")
+        } else if self.network_policy.is_some() {
+            ("cannot keep a `network_policy`, as its traffic does not pass Ringway", "Leave one of them out.")
+        } else if self.secure_access {
+            ("cannot keep `secure_access`, as anyone can dial its ports directly", "Leave one of them out.")
+        } else if settings.api_key_file.is_none() {
+            (
+                "could call the API, which needs no key from this user",
+                "Start the daemon with `--api-key-file`.",
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Error::invalid(format!("`network_mode: host` {fault}"), remediation))
+    }
+
     fn check_implemented(&self) -> Result<()> {
         let missing = first([
             ("`kernel`", self.kernel.is_some()),
@@ -108,7 +131,6 @@ impl Spec {
             ("`host_ports`", !self.host_ports.is_empty()),
             ("`identity_headers`", self.identity_headers),
             ("`network_policy`", self.network_policy.is_some()),
-            ("`network_mode: host`", self.network_mode == NetworkMode::Host),
         ]);
         missing.map_or(Ok(()), |what| Err(Error::not_implemented(what)))
     }

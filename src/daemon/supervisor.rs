@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 use super::log::Log;
 use super::own_ports::OwnPorts;
 use super::state_dir::Folder;
-use super::{Registry, Sandbox, scratch};
+use super::{NetworkMode, Registry, Sandbox, scratch};
 use crate::error::{Code, Context, Error, Result};
 use crate::sandbox::{Instance, Launch, Runtime};
 
@@ -117,6 +117,7 @@ async fn prepare_launch(registry: &Registry, sandbox: &Sandbox, folder: &Folder)
         hidden: registry.settings.hidden.clone(),
         stdio: [input, output.try_clone().context("share the sandbox's output")?, output],
         terminal: false,
+        host_network: spec.network_mode == NetworkMode::Host,
     })
 }
 

@@ -41,7 +41,8 @@ impl AccessLog {
         };
         let ((queue, entries), dropped) = (sync_channel(ACCESS_LOG_QUEUE), Arc::default());
         let writer = Writer { output, dropped: Arc::clone(&dropped), reported: 0, failure: None };
-        let started = thread::Builder::new().name("ringway-access".into()).spawn(move || writer.run(&entries));
+        let started =
+            thread::Builder::new().name("ringway-access".into()).spawn(move || writer.run(&entries));
         started.context("start the access log")?;
         Ok(Some(Self { queue, dropped }))
     }

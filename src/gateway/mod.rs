@@ -78,5 +78,7 @@ fn bind_default() -> Result<TcpListener> {
         ErrorKind::AddrInUse => TcpListener::bind((Ipv4Addr::LOCALHOST, 0)),
         _ => Err(error),
     };
-    TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_GATEWAY_PORT)).or_else(anywhere).context("open the gateway")
+    TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_GATEWAY_PORT))
+        .or_else(anywhere)
+        .context("open the gateway")
 }

@@ -45,7 +45,8 @@ impl Public {
 
     /// Where a browser finds a guest's port.
     pub fn url(&self, id: &Id, guest_port: NonZeroU16) -> String {
-        let (scheme, port, usual) = self.tls_port.map_or(("http", self.port, 80), |port| ("https", port, 443));
+        let (scheme, port, usual) =
+            self.tls_port.map_or(("http", self.port, 80), |port| ("https", port, 443));
         let port = if port == usual { String::new() } else { format!(":{port}") };
         format!("{scheme}://{id}-{guest_port}.{}{port}/", self.domain)
     }

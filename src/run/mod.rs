@@ -80,6 +80,7 @@ async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json }: RunFlags) -> Resu
         hidden,
         stdio,
         terminal: terminal.is_input(),
+        host_network: false,
     };
     let instance = Instance::start(proxy, &id, folder.path().join(SOCKET_NAME), Some(launch)).await?;
 

@@ -62,7 +62,13 @@ fn listen_preferably_on(port: NonZeroU16) -> Result<(TcpListener, SocketAddr)> {
 }
 
 impl<'a> Ports<'a> {
-    pub async fn new(guest: &'a Guest, id: &'a Id, gateway: &'a Public, published: Vec<Published>, json: bool) -> Result<Self> {
+    pub async fn new(
+        guest: &'a Guest,
+        id: &'a Id,
+        gateway: &'a Public,
+        published: Vec<Published>,
+        json: bool,
+    ) -> Result<Self> {
         let mut forwards = Vec::new();
         for Published { listener, host, guest_port } in published {
             let id = guest.forward(listener, guest_port.get()).await?;

@@ -75,6 +75,8 @@ pub struct Launch {
     pub stdio: [OwnedFd; 3],
     /// Standard input is a terminal of the command's own.
     pub terminal: bool,
+    /// It gets no network of its own.
+    pub host_network: bool,
 }
 
 /// Dropping it ends the sandbox too, but only [`Instance::stop`] waits without blocking.
@@ -105,6 +107,7 @@ impl Instance {
             vhost_user_socket: socket,
             stdio: launch.stdio,
             terminal: launch.terminal,
+            host_network: launch.host_network,
         };
         match Process::spawn(spec).await {
             Ok(process) => Ok(Self { process: Some(process), guest }),

@@ -68,7 +68,11 @@ impl Default for GatewaySettings {
 }
 
 impl TlsSettings {
-    fn resolve(address: Option<SocketAddr>, cert: Option<PathBuf>, key: Option<PathBuf>) -> Result<Option<Self>> {
+    fn resolve(
+        address: Option<SocketAddr>,
+        cert: Option<PathBuf>,
+        key: Option<PathBuf>,
+    ) -> Result<Option<Self>> {
         let missing = match (address, cert, key) {
             (Some(address), Some(cert), Some(key)) => return Ok(Some(Self { address, cert, key })),
             (None, None, None) => return Ok(None),

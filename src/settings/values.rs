@@ -81,7 +81,9 @@ impl FromStr for PublicHost {
             let (host, port) = text.rsplit_once(':')?;
             Some(Self { host: Host::parse(host)?, port: Some(port.parse().ok()?) })
         };
-        whole.or_else(with_port).ok_or("expected a name or an address that visitors can dial, and perhaps :PORT")
+        whole
+            .or_else(with_port)
+            .ok_or("expected a name or an address that visitors can dial, and perhaps :PORT")
     }
 }
 
@@ -183,7 +185,9 @@ mod tests {
             let parsed: PublicHost = text.parse().unwrap();
             assert_eq!((&*parsed.host.to_string(), parsed.port), (host, NonZeroU16::new(port)));
         }
-        for text in ["", ":80", "a:", "a:0", "a:65536", "http://a", "a/b", "a b", "0.0.0.0", "[::]:1", "1.2.3"] {
+        for text in
+            ["", ":80", "a:", "a:0", "a:65536", "http://a", "a/b", "a b", "0.0.0.0", "[::]:1", "1.2.3"]
+        {
             assert!(text.parse::<PublicHost>().is_err(), "{text}");
         }
     }

@@ -37,13 +37,17 @@ impl Daemon {
         let log = folder.path().join("log");
         let mut command = ringway();
         command.arg("serve").stderr(File::create(&log).unwrap());
-        command.env("RINGWAY_API", "127.0.0.1:0").env("RINGWAY_GATEWAY", "127.0.0.1:0").env("RINGWAY_CORES", "1");
+        command
+            .env("RINGWAY_API", "127.0.0.1:0")
+            .env("RINGWAY_GATEWAY", "127.0.0.1:0")
+            .env("RINGWAY_CORES", "1");
         command.env("RINGWAY_STATE_DIR", folder.path().join("state")).env("TMPDIR", folder.path());
         adjust(&mut command);
 
         let process = command.spawn().unwrap();
         let unknown = ([127, 0, 0, 1], 0).into();
-        let mut daemon = Self { api: Client::new(unknown), gateway: unknown, gateway_tls: None, process, folder };
+        let mut daemon =
+            Self { api: Client::new(unknown), gateway: unknown, gateway_tls: None, process, folder };
         daemon.api = Client::new(wait_for("the daemon logs its address", || {
             assert_eq!(daemon.process.try_wait().unwrap(), None, "the daemon ended");
             daemon.address_of("API")

@@ -72,6 +72,7 @@ fn start(command: &[&str]) -> Result<Sandbox, Error> {
         vhost_user_socket: state.join("socket"),
         stdio: [far_input.into(), far_output.try_clone().unwrap().into(), far_output.into()],
         terminal: false,
+        host_network: false,
     })?;
     Ok(Sandbox {
         process,

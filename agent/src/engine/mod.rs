@@ -6,6 +6,7 @@ mod outbox;
 mod worker;
 
 use std::io;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -24,6 +25,9 @@ pub enum Transport {
     VhostUser(PathBuf),
 }
 
+/// Asked before each attempt to reach an app, on the engine's thread. False counts as a refusal.
+pub type DialGuard = Box<dyn FnMut(SocketAddr) -> bool + Send>;
+
 /// The data path's thread. It connects, and reconnects, by itself. Dropping it closes every connection.
 pub struct Engine {
     outbox: Arc<Outbox>,
@@ -35,11 +39,20 @@ impl Engine {
     ///
     /// `on_message` gets the proxy's messages. It runs on that thread, so it must not block.
     pub fn start(transport: Transport, on_message: impl FnMut(Message) + Send + 'static) -> io::Result<Self> {
+        Self::start_guarded(transport, None, on_message)
+    }
+
+    /// As [`Engine::start`], dialling only what `guard` allows.
+    pub fn start_guarded(
+        transport: Transport,
+        guard: Option<DialGuard>,
+        on_message: impl FnMut(Message) + Send + 'static,
+    ) -> io::Result<Self> {
         let outbox = Arc::new(Outbox::new()?);
         let (shared, (report, started)) = (outbox.clone(), mpsc::sync_channel(1));
         let thread = thread::Builder::new().name("ringway-engine".into()).spawn(move || match transport {
-            Transport::Vsock => run(kernel::KernelLink::new(), shared, on_message, report),
-            Transport::VhostUser(path) => run(Ok(driver::new_link(path)), shared, on_message, report),
+            Transport::Vsock => run(kernel::KernelLink::new(), guard, shared, on_message, report),
+            Transport::VhostUser(path) => run(Ok(driver::new_link(path)), guard, shared, on_message, report),
         })?;
         started.recv().map_err(io::Error::other)??;
         Ok(Self { outbox, thread: Some(thread) })
@@ -62,6 +75,7 @@ impl Drop for Engine {
 
 fn run(
     link: io::Result<impl Carrier>,
+    guard: Option<DialGuard>,
     outbox: Arc<Outbox>,
     on_message: impl FnMut(Message),
     report: mpsc::SyncSender<io::Result<()>>,
@@ -69,7 +83,7 @@ fn run(
     match link.and_then(|link| Ok((link, Reactor::new(RingSize::Small).map_err(io::Error::other)?))) {
         Ok((link, mut reactor)) => {
             let _ = report.send(Ok(()));
-            let mut worker = EngineWorker::new(&mut reactor, link, outbox, on_message);
+            let mut worker = EngineWorker::new(&mut reactor, link, guard, outbox, on_message);
             ringway_relay::run(&mut reactor, &mut worker);
         }
         Err(error) => drop(report.send(Err(error))),

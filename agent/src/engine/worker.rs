@@ -10,6 +10,7 @@ use ringway_relay::{Completion, Kind, Notice, Reactor, Relay, Role, Token, Worke
 use ringway_tunnel::control::Message;
 use ringway_vsock::Link;
 
+use super::DialGuard;
 use super::outbox::Outbox;
 
 /// The wait before dialling again doubles from the first of these to the second.
@@ -40,10 +41,20 @@ pub(super) struct EngineWorker<L, F> {
 }
 
 impl<L: Carrier, F: FnMut(Message)> EngineWorker<L, F> {
-    pub(super) fn new(reactor: &mut Reactor, link: L, outbox: Arc<Outbox>, on_message: F) -> Self {
+    pub(super) fn new(
+        reactor: &mut Reactor,
+        link: L,
+        guard: Option<DialGuard>,
+        outbox: Arc<Outbox>,
+        on_message: F,
+    ) -> Self {
         reactor.watch(outbox.doorbell.as_fd(), Token::only(Kind::Doorbell));
+        let mut relay = Relay::new(link, Role::Agent, 0);
+        if let Some(guard) = guard {
+            relay.guard_dials(guard);
+        }
         Self {
-            relay: Relay::new(link, Role::Agent, 0),
+            relay,
             outbox,
             on_message,
             is_up: false,

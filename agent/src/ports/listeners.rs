@@ -1,24 +1,44 @@
 //! Asks the kernel which TCP sockets listen.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use rustix::net::netlink::SOCK_DIAG;
 
-use crate::netlink::{Netlink, field};
+use crate::netlink::{Netlink, attribute, field};
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const TCP_LISTEN: u8 = 10;
 
 /// The size of `struct inet_diag_req_v2`.
 const REQUEST_BYTES: usize = 56;
-/// Where `struct inet_diag_msg` has the local port and the inode.
+/// Where `struct inet_diag_msg` has the local port, the local address and the inode, and where it ends.
 const PORT_OFFSET: usize = 4;
+const ADDRESS_OFFSET: usize = 8;
 const INODE_OFFSET: usize = 68;
+const MESSAGE_BYTES: usize = 72;
+const INET_DIAG_SKV6ONLY: u16 = 11;
 
-/// Each listening port, with the inode of one of its sockets.
-pub(super) type Sockets = BTreeMap<u16, u64>;
+#[derive(Debug)]
+pub(super) struct Socket {
+    address: IpAddr,
+    pub port: u16,
+    pub inode: u64,
+    /// False where the kernel does not say.
+    is_v6_only: bool,
+}
+
+impl Socket {
+    /// Whether it could take a connection made to its port at `target`.
+    pub fn answers_at(&self, target: IpAddr) -> bool {
+        match self.address.to_canonical() {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => target.is_ipv4(),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => target.is_ipv6() || !self.is_v6_only,
+            address => address == target,
+        }
+    }
+}
 
 pub(super) struct Listeners {
     /// `None` once it has failed, as it does in a kernel without the `tcp_diag` module.
@@ -30,33 +50,50 @@ impl Listeners {
         Self { netlink: Netlink::open(Some(SOCK_DIAG)).ok() }
     }
 
-    pub fn list(&mut self) -> io::Result<Sockets> {
-        if let Some(Ok(sockets)) = self.netlink.as_mut().map(from_netlink) {
-            return Ok(sockets);
-        }
-        self.netlink = None;
-        from_proc()
+    /// The sockets that listen on `port`, or on any.
+    pub fn list(&mut self, port: Option<u16>) -> io::Result<Vec<Socket>> {
+        let mut sockets = match self.netlink.as_mut().map(|netlink| from_netlink(netlink, port)) {
+            Some(Ok(sockets)) => sockets,
+            _ => {
+                self.netlink = None;
+                from_proc()?
+            }
+        };
+        sockets.retain(|socket| port.is_none_or(|port| port == socket.port));
+        Ok(sockets)
     }
 }
 
 /// Visits only listeners, however many connections there are.
-fn from_netlink(netlink: &mut Netlink) -> io::Result<Sockets> {
-    let mut sockets = Sockets::new();
+fn from_netlink(netlink: &mut Netlink, port: Option<u16>) -> io::Result<Vec<Socket>> {
+    let mut sockets = Vec::new();
     for family in [libc::AF_INET, libc::AF_INET6] {
         let mut request = [0; REQUEST_BYTES];
         request[..2].copy_from_slice(&[family as u8, libc::IPPROTO_TCP as u8]);
         request[4..8].copy_from_slice(&(1_u32 << TCP_LISTEN).to_ne_bytes());
-        netlink.request(SOCK_DIAG_BY_FAMILY, libc::NLM_F_DUMP, &request, |socket| {
-            if let Some((port, inode)) = field(socket, PORT_OFFSET).zip(field(socket, INODE_OFFSET)) {
-                add(&mut sockets, u16::from_be_bytes(port), u32::from_ne_bytes(inode).into());
-            }
+        request[8..10].copy_from_slice(&port.unwrap_or(0).to_be_bytes());
+        netlink.request(SOCK_DIAG_BY_FAMILY, libc::NLM_F_DUMP, &request, |message| {
+            sockets.extend(parse_message(family, message));
         })?;
     }
     Ok(sockets)
 }
 
-fn from_proc() -> io::Result<Sockets> {
-    let mut sockets = Sockets::new();
+fn parse_message(family: i32, message: &[u8]) -> Option<Socket> {
+    let address = match family {
+        libc::AF_INET => field::<4>(message, ADDRESS_OFFSET)?.into(),
+        _ => field::<16>(message, ADDRESS_OFFSET)?.into(),
+    };
+    Some(Socket {
+        address,
+        port: u16::from_be_bytes(field(message, PORT_OFFSET)?),
+        inode: u32::from_ne_bytes(field(message, INODE_OFFSET)?).into(),
+        is_v6_only: attribute(message.get(MESSAGE_BYTES..)?, INET_DIAG_SKV6ONLY) == Some(&[1]),
+    })
+}
+
+fn from_proc() -> io::Result<Vec<Socket>> {
+    let mut sockets = Vec::new();
     let version_6 = match File::open("/proc/net/tcp6") {
         Err(error) if error.kind() == io::ErrorKind::NotFound => None,
         table => Some(table?),
@@ -64,23 +101,31 @@ fn from_proc() -> io::Result<Sockets> {
     for table in [File::open("/proc/net/tcp")?].into_iter().chain(version_6) {
         for line in BufReader::new(table).lines().skip(1) {
             // Listeners come first, so the connections need not be read.
-            let Some((port, inode)) = parse_listener(&line?) else { break };
-            add(&mut sockets, port, inode);
+            let Some(socket) = parse_listener(&line?) else { break };
+            sockets.push(socket);
         }
     }
     Ok(sockets)
 }
 
-fn parse_listener(line: &str) -> Option<(u16, u64)> {
+fn parse_listener(line: &str) -> Option<Socket> {
     let mut columns = line.split_whitespace();
-    let (address, state, inode) = (columns.nth(1)?, columns.nth(1)?, columns.nth(5)?);
-    let port = u16::from_str_radix(address.rsplit_once(':')?.1, 16).ok()?;
-    (u8::from_str_radix(state, 16) == Ok(TCP_LISTEN)).then_some((port, inode.parse().ok()?))
-}
-
-/// Of the sockets that share a port, always picks the same one.
-fn add(sockets: &mut Sockets, port: u16, inode: u64) {
-    sockets.entry(port).and_modify(|chosen| *chosen = inode.min(*chosen)).or_insert(inode);
+    let (local, state, inode) = (columns.nth(1)?, columns.nth(1)?, columns.nth(5)?);
+    let (address, port) = local.split_once(':')?;
+    // Each four bytes are printed as one number, in this machine's byte order.
+    let word =
+        |index: usize| Some(u32::from_str_radix(address.get(index * 8..)?.get(..8)?, 16).ok()?.to_ne_bytes());
+    let address = match address.len() {
+        8 => word(0)?.into(),
+        _ => field::<16>([word(0)?, word(1)?, word(2)?, word(3)?].as_flattened(), 0)?.into(),
+    };
+    let (port, inode) = (u16::from_str_radix(port, 16).ok()?, inode.parse().ok()?);
+    (u8::from_str_radix(state, 16) == Ok(TCP_LISTEN)).then_some(Socket {
+        address,
+        port,
+        inode,
+        is_v6_only: false,
+    })
 }
 
 #[cfg(test)]
@@ -95,13 +140,35 @@ mod tests {
             (0..300).map(|index| TcpListener::bind(["127.0.0.1:0", "[::1]:0"][index % 2]).unwrap()),
         );
         let client = TcpStream::connect(ours[0].local_addr().unwrap()).unwrap();
-        let sockets = listeners.list().unwrap();
+        let sockets = listeners.list(None).unwrap();
+        let find = |inode| sockets.iter().find(|socket| socket.inode == inode);
         for listener in &ours {
-            assert!(sockets.contains_key(&listener.local_addr().unwrap().port()), "{listener:?}");
+            let socket = find(rustix::fs::fstat(listener).unwrap().st_ino).unwrap();
+            assert_eq!(listener.local_addr().unwrap(), (socket.address, socket.port).into());
         }
-        let is_listed = |inode| sockets.values().any(|&listed| listed == inode);
-        assert!(ours.iter().any(|listener| is_listed(rustix::fs::fstat(listener).unwrap().st_ino)));
-        assert!(!is_listed(rustix::fs::fstat(&client).unwrap().st_ino));
+        assert!(find(rustix::fs::fstat(&client).unwrap().st_ino).is_none());
+
+        let port = ours[1].local_addr().unwrap().port();
+        let on_port = listeners.list(Some(port)).unwrap();
+        assert!(!on_port.is_empty() && on_port.iter().all(|socket| socket.port == port));
+    }
+
+    #[test]
+    fn a_wildcard_answers_for_its_families() {
+        for (address, is_v6_only, answers) in [
+            ("127.0.0.1", false, [true, false]),
+            ("127.0.0.2", false, [false, false]),
+            ("0.0.0.0", false, [true, false]),
+            ("::ffff:127.0.0.1", false, [true, false]),
+            ("::ffff:0.0.0.0", false, [true, false]),
+            ("::1", false, [false, true]),
+            ("::", false, [true, true]),
+            ("::", true, [false, true]),
+        ] {
+            let socket = Socket { address: address.parse().unwrap(), port: 1, inode: 1, is_v6_only };
+            let targets = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+            assert_eq!(targets.map(|target| socket.answers_at(target)), answers, "{socket:?}");
+        }
     }
 
     #[test]

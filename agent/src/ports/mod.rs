@@ -3,6 +3,7 @@
 //! Linux tells an unprivileged process nothing when a socket starts to listen, so a thread looks: often
 //! while something is happening, and then less and less. Connections never wait for it.
 
+mod guard;
 mod listeners;
 mod owners;
 
@@ -12,7 +13,8 @@ use std::time::{Duration, Instant};
 
 use ringway_tunnel::control::{MAX_PORTS, Message, Port};
 
-use self::listeners::Listeners;
+pub(crate) use self::guard::Guard;
+use self::listeners::{Listeners, Socket};
 use self::owners::Owners;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
@@ -69,9 +71,14 @@ pub(crate) struct Watcher(Arc<Requests>);
 
 impl Watcher {
     /// Calls `report` with [`Message::Ports`] whenever the list changes or `requests` asks.
-    pub fn start(requests: Arc<Requests>, report: impl FnMut(Message) + Send + 'static) -> io::Result<Self> {
+    pub fn start(
+        requests: Arc<Requests>,
+        shares_network: bool,
+        report: impl FnMut(Message) + Send + 'static,
+    ) -> io::Result<Self> {
         let watcher = Self(Arc::clone(&requests));
-        std::thread::Builder::new().name("ringway-ports".into()).spawn(move || watch(&requests, report))?;
+        let body = move || watch(&requests, shares_network, report);
+        std::thread::Builder::new().name("ringway-ports".into()).spawn(body)?;
         Ok(watcher)
     }
 
@@ -92,7 +99,7 @@ impl Drop for Watcher {
     }
 }
 
-fn watch(requests: &Requests, mut report: impl FnMut(Message)) {
+fn watch(requests: &Requests, shares_network: bool, mut report: impl FnMut(Message)) {
     let (mut listeners, mut owners) = (Listeners::new(), Owners::default());
     let mut reported = None;
     let (mut last_activity, mut pause) = (Instant::now(), Duration::ZERO);
@@ -101,9 +108,13 @@ fn watch(requests: &Requests, mut report: impl FnMut(Message)) {
         if wanted.stop {
             return;
         }
+        if shares_network && (wanted.answer || wanted.activity) {
+            // A search can miss a socket that is passing between processes.
+            owners.forget_unknown();
+        }
         // When a scan fails, as for want of a descriptor, the last list stands.
-        let ports =
-            scan(&mut listeners, &mut owners).unwrap_or_else(|_| reported.clone().unwrap_or_default());
+        let ports = scan(&mut listeners, &mut owners, shares_network)
+            .unwrap_or_else(|_| reported.clone().unwrap_or_default());
         let changed = reported.as_ref() != Some(&ports);
         if changed || wanted.activity {
             last_activity = Instant::now();
@@ -125,12 +136,25 @@ fn pause_after(quiet: Duration) -> Duration {
     (quiet / 8).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)
 }
 
-/// The lowest [`MAX_PORTS`] ports that listen, in order.
-fn scan(listeners: &mut Listeners, owners: &mut Owners) -> io::Result<Vec<Port>> {
-    let sockets = Vec::from_iter(listeners.list()?.into_iter().take(MAX_PORTS));
-    owners.refresh(sockets.iter().map(|&(_, inode)| inode));
-    let describe = |(port, inode)| Port { port, protocol: "tcp".into(), process: owners.name(inode).into() };
-    Ok(sockets.into_iter().map(describe).collect())
+/// The lowest [`MAX_PORTS`] ports that listen, in order. On a shared network, only those with an owner here.
+fn scan(listeners: &mut Listeners, owners: &mut Owners, shares_network: bool) -> io::Result<Vec<Port>> {
+    let mut sockets = listeners.list(None)?;
+    // Of the sockets that share a port, always the same one stands for it.
+    sockets.sort_unstable_by_key(|socket| (socket.port, socket.inode));
+    owners.keep_only(sockets.iter().map(|socket| socket.inode));
+    if shares_network {
+        owners.learn(sockets.iter().map(|socket| socket.inode));
+        sockets.retain(|socket| owners.name(socket.inode).is_some());
+    }
+    sockets.dedup_by_key(|socket| socket.port);
+    sockets.truncate(MAX_PORTS);
+    owners.learn(sockets.iter().map(|socket| socket.inode));
+    let describe = |socket: &Socket| Port {
+        port: socket.port,
+        protocol: "tcp".into(),
+        process: owners.name(socket.inode).unwrap_or_default().into(),
+    };
+    Ok(sockets.iter().map(describe).collect())
 }
 
 #[cfg(test)]
@@ -142,7 +166,8 @@ mod tests {
 
     fn start() -> (Arc<Requests>, Watcher, Receiver<Message>) {
         let (requests, (sender, reports)) = (Arc::new(Requests::default()), sync_channel(64));
-        let watcher = Watcher::start(Arc::clone(&requests), move |message| _ = sender.send(message)).unwrap();
+        let watcher =
+            Watcher::start(Arc::clone(&requests), false, move |message| _ = sender.send(message)).unwrap();
         (requests, watcher, reports)
     }
 

@@ -10,23 +10,32 @@ const MAX_DESCRIPTORS: usize = 200_000;
 /// Program names by socket inode. A search reads every process's descriptors, so it is made once a socket.
 #[derive(Default)]
 pub(super) struct Owners {
-    names: HashMap<u64, String>,
+    /// `None` if no process that we can examine holds it.
+    names: HashMap<u64, Option<String>>,
 }
 
 impl Owners {
-    /// Learns the owners of the new ones among `inodes`, and forgets all other sockets.
-    pub fn refresh(&mut self, inodes: impl Iterator<Item = u64>) {
-        let mut new: HashSet<_> = inodes.collect();
-        self.names.retain(|inode, _| new.remove(inode));
+    /// Looks for the owners of the new ones among `inodes`.
+    pub fn learn(&mut self, inodes: impl Iterator<Item = u64>) {
+        let mut new: HashSet<_> = inodes.filter(|inode| !self.names.contains_key(inode)).collect();
         if !new.is_empty() {
             self.search(&mut new);
-            self.names.extend(new.into_iter().map(|inode| (inode, String::new())));
+            self.names.extend(new.into_iter().map(|inode| (inode, None)));
         }
     }
 
-    /// Empty if the owner could not be found.
-    pub fn name(&self, inode: u64) -> &str {
-        self.names.get(&inode).map_or("", String::as_str)
+    pub fn keep_only(&mut self, inodes: impl Iterator<Item = u64>) {
+        let open: HashSet<_> = inodes.collect();
+        self.names.retain(|inode, _| open.contains(inode));
+    }
+
+    /// Makes new again the sockets whose owners were not found.
+    pub fn forget_unknown(&mut self) {
+        self.names.retain(|_, name| name.is_some());
+    }
+
+    pub fn name(&self, inode: u64) -> Option<&str> {
+        self.names.get(&inode)?.as_deref()
     }
 
     /// Processes are listed by id, so a server comes before the workers that inherited its socket.
@@ -41,7 +50,7 @@ impl Owners {
             if let Some(inode) = socket_inode(&descriptor).filter(|inode| sought.contains(inode))
                 && let Some(name) = descriptor.ancestors().nth(2).and_then(program_name)
             {
-                self.names.insert(inode, name);
+                self.names.insert(inode, Some(name));
                 sought.remove(&inode);
                 if sought.is_empty() {
                     return;

@@ -26,6 +26,7 @@ pub(super) struct Plan {
     pub hidden: Vec<OsString>,
     pub vhost_user_socket: OsString,
     pub terminal: bool,
+    pub host_network: bool,
     pub descriptor_limit: Option<u64>,
 }
 

@@ -17,7 +17,7 @@ use rustix::thread::{self, CapabilitySet, CapabilitySets};
 use super::channel::{self, Plan};
 use super::error::{Context, Error};
 use super::forbidden::Stage;
-use super::{filter, sys, view};
+use super::{filter, scope, sys, view};
 
 /// The first process's `argv[0]` and its name in `ps`.
 pub(super) const NAME: &CStr = c"ringway-sandbox";
@@ -28,6 +28,7 @@ pub struct Guest {
     pub command: Vec<OsString>,
     pub env: Vec<(OsString, OsString)>,
     pub terminal: bool,
+    pub host_network: bool,
     /// Leads to the hidden socket from this process alone, for as long as it lives.
     pub vhost_user_socket: PathBuf,
 }
@@ -36,6 +37,7 @@ pub struct Guest {
 #[derive(Debug)]
 pub struct Handshake {
     lifeline: UnixStream,
+    host_network: bool,
 }
 
 /// Whether [`spawn`](super::spawn) started this process.
@@ -47,12 +49,13 @@ pub fn is_guest() -> bool {
 /// Sets up the sandbox around this process, which must not have started a thread or opened a file.
 ///
 /// `configure_network` runs while the process may still change its network; after it no privilege is left.
+/// It does not run on the host's network.
 /// `None` means that the set-up failed, and that the reason has been reported.
 pub fn enter(configure_network: impl FnOnce() -> io::Result<()>) -> Option<(Guest, Handshake)> {
     let _ = thread::set_name(NAME);
     let greeting = sys::take_lifeline().map(UnixStream::from).and_then(|lifeline| {
-        let plan = channel::receive(&lifeline)?;
-        Ok((plan, Handshake { lifeline }))
+        let plan @ Plan { host_network, .. } = channel::receive(&lifeline)?;
+        Ok((plan, Handshake { lifeline, host_network }))
     });
     let (plan, handshake) =
         greeting.inspect_err(|error| eprintln!("ringway: no plan for a sandbox: {error}")).ok()?;
@@ -70,6 +73,9 @@ impl Handshake {
     /// This is a step of its own because the agent must first make its io_uring.
     pub fn finish<T>(self, started: Result<T, Error>) -> Option<T> {
         let confined = started.and_then(|agent| {
+            if self.host_network {
+                scope::confine_abstract_sockets().context("put the host's abstract sockets out of reach")?;
+            }
             filter::install(libc::AF_VSOCK).context("install the seccomp filter")?;
             Ok(agent)
         });
@@ -100,7 +106,9 @@ fn set_up(plan: Plan, configure_network: impl FnOnce() -> io::Result<()>) -> Res
     mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)
         .context_at(Stage::UseCapabilities, "make the sandbox's mounts private")?;
     rustix::system::sethostname(plan.hostname.as_bytes()).context("set the host name")?;
-    configure_network().context("configure the sandbox's network")?;
+    if !plan.host_network {
+        configure_network().context("configure the sandbox's network")?;
+    }
 
     let vhost_user_socket = keep_route_to(Path::new(&plan.vhost_user_socket))
         .context(format_args!("open the folder of {:?}", plan.vhost_user_socket))?;
@@ -114,7 +122,8 @@ fn set_up(plan: Plan, configure_network: impl FnOnce() -> io::Result<()>) -> Res
         let cause = format!("cannot enter the workdir {}: {error}", workdir.display());
         Error::caller(cause, "Choose a folder that this user can enter without any privilege.")
     })?;
-    Ok(Guest { command: plan.command, env: plan.env, terminal: plan.terminal, vhost_user_socket })
+    let Plan { command, env, terminal, host_network, .. } = plan;
+    Ok(Guest { command, env, terminal, host_network, vhost_user_socket })
 }
 
 /// Maps the user and group to themselves: the one mapping that needs no privilege.

@@ -9,6 +9,7 @@ mod error;
 mod filter;
 mod forbidden;
 mod inside;
+mod scope;
 mod sys;
 mod view;
 
@@ -57,6 +58,8 @@ pub struct Spec {
     pub stdio: [OwnedFd; 3],
     /// Standard input is a terminal that no session controls, and becomes the command's.
     pub terminal: bool,
+    /// It gets no network of its own, and shares the host's.
+    pub host_network: bool,
 }
 
 /// A running sandbox. Dropping it kills and reaps it.
@@ -86,7 +89,7 @@ pub fn spawn(spec: Spec) -> Result<Process, Error> {
     lifeline.set_write_timeout(Some(SETUP_TIMEOUT)).context("bound the sandbox's set-up")?;
 
     let [input, output, errors] = spec.stdio;
-    let pidfd = sys::launch(inside::NAME, [input, output, errors, far_end.into()])?;
+    let pidfd = sys::launch(inside::NAME, spec.host_network, [input, output, errors, far_end.into()])?;
     let process = Process { pidfd, lifeline };
     channel::send(&process.lifeline, &plan)
         .and_then(|()| channel::receive::<Result<(), Error>>(&process.lifeline))
@@ -115,6 +118,7 @@ fn plan(spec: &Spec) -> Result<Plan, Error> {
         hidden: hidden.map(|path| absolute(path)).collect::<Result<_, _>>()?,
         vhost_user_socket: absolute(&spec.vhost_user_socket)?,
         terminal: spec.terminal,
+        host_network: spec.host_network,
         descriptor_limit: descriptor_limit(),
     })
 }
@@ -194,6 +198,7 @@ mod tests {
                 vhost_user_socket: "socket".into(),
                 stdio: [(); 3].map(|()| std::fs::File::open("/dev/null").unwrap().into()),
                 terminal: false,
+                host_network: false,
             };
             let error = spawn(spec).unwrap_err();
             assert!(error.is_callers_fault() && error.cause().contains(cause), "{error}");

@@ -20,12 +20,9 @@ const LIFELINE: RawFd = 3;
 
 const STACK_BYTES: usize = 128 << 10;
 
-const NAMESPACES: c_int = libc::CLONE_NEWUSER
-    | libc::CLONE_NEWNS
-    | libc::CLONE_NEWNET
-    | libc::CLONE_NEWPID
-    | libc::CLONE_NEWIPC
-    | libc::CLONE_NEWUTS;
+/// With a network namespace too, unless the host's is shared.
+const NAMESPACES: c_int =
+    libc::CLONE_NEWUSER | libc::CLONE_NEWNS | libc::CLONE_NEWPID | libc::CLONE_NEWIPC | libc::CLONE_NEWUTS;
 
 /// What the set-up needs. They hold inside the new user namespace only.
 const SETUP_CAPABILITIES: CapabilitySet = CapabilitySet::SYS_ADMIN
@@ -48,12 +45,17 @@ struct Launch {
 /// It gets `name` as its only argument, no environment, `descriptors` as 0 to 3, a session of its own,
 /// and every signal blocked. As with `vfork`, nothing is copied, so the data plane's threads take no
 /// copy-on-write faults.
-pub(super) fn launch(name: &'static CStr, descriptors: [OwnedFd; 4]) -> Result<OwnedFd, Error> {
+pub(super) fn launch(
+    name: &'static CStr,
+    host_network: bool,
+    descriptors: [OwnedFd; 4],
+) -> Result<OwnedFd, Error> {
     let raised = descriptors.into_iter().map(|descriptor| fcntl_dupfd_cloexec(descriptor, LIFELINE + 1));
     let descriptors = raised.collect::<Result<_, _>>().context("duplicate the sandbox's descriptors")?;
     let mut launch = Launch { name, descriptors, failure: None };
     let mut stack = Box::<[u128]>::new_uninit_slice(STACK_BYTES / size_of::<u128>());
-    let flags = NAMESPACES | libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_PIDFD | libc::SIGCHLD;
+    let namespaces = if host_network { NAMESPACES } else { NAMESPACES | libc::CLONE_NEWNET };
+    let flags = namespaces | libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_PIDFD | libc::SIGCHLD;
     let mut pidfd: RawFd = -1;
     let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
 

@@ -29,7 +29,7 @@ use super::sys::restrict_mounts;
 pub(super) fn build(plan: &Plan) -> Result<PathBuf, Error> {
     let users_mask = umask(Mode::empty());
     let layout = Layout::resolve(plan)?;
-    let system = system::Parts::gather(plan.terminal)?;
+    let system = system::Parts::gather(plan)?;
     let scratch = Scratch::mount().context("mount a tmpfs")?;
 
     for path in &layout.masked {

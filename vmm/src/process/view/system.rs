@@ -1,9 +1,9 @@
 //! The sandbox's own `/proc`, `/sys`, `/dev`, `/tmp` and `/run`.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::fd::OwnedFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, StatVfsMountFlags, fstat, openat, statvfs, symlinkat};
 use rustix::mount::MountAttrFlags;
@@ -11,6 +11,7 @@ use rustix::mount::MountAttrFlags;
 use super::mounts::{
     INERT, READ_ONLY, Scratch, attach, bind, create, locate, make_file, make_folders, tmpfs,
 };
+use crate::process::channel::Plan;
 use crate::process::error::{Context, Error};
 use crate::process::forbidden::Stage;
 use crate::process::sys::restrict_mounts;
@@ -25,12 +26,12 @@ const LINKS: [(&str, &str); 5] = [
     ("stderr", "/proc/self/fd/2"),
 ];
 
-/// Settings of the sandbox's own namespaces.
-const SETTINGS: [(&str, &str); 2] = [
-    ("sys/net/ipv4/ip_unprivileged_port_start", "0"),
-    // In a mount namespace of its own making, the command could rename what is pinned in this one.
-    ("sys/user/max_user_namespaces", "0"),
-];
+/// In a mount namespace of its own making, the command could rename what is pinned in this one.
+const NO_USER_NAMESPACES: (&str, &str) = ("sys/user/max_user_namespaces", "0");
+/// Only for a network of the sandbox's own. Started by root, the set-up could change the host's.
+const ANY_PORT: (&str, &str) = ("sys/net/ipv4/ip_unprivileged_port_start", "0");
+
+const MAX_RESOLVER_BYTES: u64 = 64 << 10;
 
 const NO_PROGRAMS: MountAttrFlags =
     MountAttrFlags::MOUNT_ATTR_NOSUID.union(MountAttrFlags::MOUNT_ATTR_NOEXEC);
@@ -38,16 +39,25 @@ const NO_PROGRAMS: MountAttrFlags =
 /// What has to be taken while the host's `/proc` is still in sight.
 pub(super) struct Parts {
     proc: OwnedFd,
-    /// Absent where a container masks parts of the host's.
+    /// Absent where a container masks parts of the host's, and on the host's network.
     sys: Option<OwnedFd>,
     terminal: Option<OwnedFd>,
+    resolver: Option<Resolver>,
+}
+
+/// What `/etc/resolv.conf` leads to, where that is a file in the host's `/run`, as with systemd-resolved.
+struct Resolver {
+    /// Relative to `/run`.
+    path: PathBuf,
+    contents: Vec<u8>,
 }
 
 impl Parts {
-    pub fn gather(terminal: bool) -> Result<Self, Error> {
+    pub fn gather(plan: &Plan) -> Result<Self, Error> {
         let proc = create("proc", &[], INERT | NO_PROGRAMS | access_times("/proc"))
             .context_at(Stage::MountProc, "mount /proc")?;
-        for (path, value) in SETTINGS {
+        for (path, value) in [NO_USER_NAMESPACES].into_iter().chain((!plan.host_network).then_some(ANY_PORT))
+        {
             let setting = openat(&proc, path, OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty());
             let written = setting
                 .map_err(io::Error::from)
@@ -55,7 +65,9 @@ impl Parts {
             written.context(format_args!("set /proc/{path}"))?;
         }
         let sys = create("sysfs", &[], READ_ONLY | NO_PROGRAMS | access_times("/sys")).ok();
-        Ok(Self { proc, sys, terminal: terminal.then(terminal_node).flatten() })
+        let terminal = plan.terminal.then(terminal_node).flatten();
+        let resolver = (plan.host_network && plan.rootfs.is_none()).then(Resolver::read).flatten();
+        Ok(Self { proc, sys, terminal, resolver })
     }
 
     pub fn mount(self, scratch: &Scratch, root: &OwnedFd) -> Result<(), Error> {
@@ -68,8 +80,23 @@ impl Parts {
         }
         mount_dev(&place("dev")?, self.terminal).context("mount /dev")?;
         tmpfs(&place("tmp")?, "1777").context("mount /tmp")?;
-        tmpfs(&place("run")?, "0755").context("mount /run")?;
-        Ok(())
+        let run = tmpfs(&place("run")?, "0755").context("mount /run")?;
+        self.resolver.map_or(Ok(()), |resolver| resolver.copy_into(&run)).context("copy /etc/resolv.conf")
+    }
+}
+
+impl Resolver {
+    fn read() -> Option<Self> {
+        let real = fs::canonicalize("/etc/resolv.conf").ok()?;
+        let (path, mut contents) = (real.strip_prefix("/run").ok()?.into(), Vec::new());
+        File::open(real).ok()?.take(MAX_RESOLVER_BYTES).read_to_end(&mut contents).ok()?;
+        Some(Self { path, contents })
+    }
+
+    fn copy_into(&self, run: &OwnedFd) -> io::Result<()> {
+        let (folder, name) =
+            self.path.parent().zip(self.path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
+        make_file(&make_folders(run, folder)?, name, &self.contents).map(drop)
     }
 }
 
