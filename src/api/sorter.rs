@@ -97,7 +97,7 @@ impl Sorter {
                 self.is_declined = false;
             }
             Next::Body(body) if body.is_done() => self.next = Next::Head { seen: 0 },
-            Next::Body(body) => match body.skip(&self.waiting) {
+            Next::Body(body) => match body.feed(&self.waiting, |_| {}) {
                 Ok(count) => self.cleared = count,
                 Err(_) => self.next = Next::Unknown,
             },

@@ -106,6 +106,8 @@ fn a_bad_field_is_named() {
         ("ttl_seconds", json!(u64::MAX)),
         ("metadata", json!({ "a": [] })),
         ("network_mode", json!("none")),
+        ("host_header", json!("drop")),
+        ("proxy_port", json!(8000)),
     ] {
         let cause = create_with(&daemon, field, value).error(400, "invalid_input");
         assert!(cause.contains(field), "{field}: {cause}");
@@ -127,12 +129,6 @@ fn what_is_not_implemented_says_so() {
         ("host_ports", json!([3845])),
         ("identity_headers", json!(true)),
         ("network_policy", json!({ "defaultAction": "allow" })),
-        ("network_mode", json!("host")),
-        ("proxy_port", json!(true)),
-        ("http_port", json!(true)),
-        ("secure_access", json!(true)),
-        ("host_header", json!("rewrite")),
-        ("keep_prefix", json!(true)),
     ] {
         let cause = create_with(&daemon, field, value).error(501, "not_implemented");
         assert!(cause.contains(field), "{field}: {cause}");
@@ -142,7 +138,7 @@ fn what_is_not_implemented_says_so() {
     let defaults =
         json!({ "runtime": "attach", "secure_access": false, "host_ports": [], "network_mode": "bridge" });
     let path = daemon.create(defaults).path;
-    for rest in ["expose/80", "expose/80/a/b", "endpoints/80", "policy", "host-ports"] {
+    for rest in ["policy", "host-ports"] {
         daemon.api.get(&format!("{path}/{rest}")).error(501, "not_implemented");
     }
     for body in [json!({ "guest_port": 80, "protocol": "udp" }), json!({ "guest_port": 80, "auth": true })] {

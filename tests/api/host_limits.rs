@@ -51,6 +51,8 @@ fn the_api_answers_with_no_descriptor_left() {
         eventually("none is left", || daemon.descriptors() >= LIMIT);
         assert_eq!(at_once(20, |_| daemon.api.get(&sandbox.path).status), [200; 20]);
 
+        daemon.api.get(&format!("{}/expose/80", sandbox.path)).error(503, "not_ready");
+
         // With the reserve gone too, callers wait their turn.
         let hogs = Vec::from_iter((0..20).map(|_| dial(daemon.api.address())));
         eventually("it says that it cannot accept", || daemon.log().contains("cannot accept"));

@@ -4,14 +4,18 @@
 mod support;
 
 mod access;
+mod endpoints;
 mod errors;
+mod expose;
 mod forwards;
+mod gateway;
 mod host_limits;
 mod lifecycle;
 mod logs;
 mod races;
 mod sandboxes;
 mod settings;
+mod tls;
 
 use std::io::{Read, Write};
 use std::process::{Command, Stdio};

@@ -13,14 +13,12 @@ use crate::{SANDBOXES, refusal};
 fn flags_win_over_variables_and_variables_over_the_file() {
     let folder = tempfile::tempdir().unwrap();
     let config = folder.path().join("ringway.toml");
-    fs::write(&config, "mock = true\nmax-forwards = 0\nstate_dir = 'beside'\ngateway = '127.0.0.1:1'\n")
-        .unwrap();
+    fs::write(&config, "mock = true\nmax-forwards = 0\nstate_dir = 'beside'\n").unwrap();
     let cap_with = |adjust: fn(&mut Command) -> &mut Command| {
         let daemon = Daemon::with_command(|command| {
             _ = adjust(command.env_remove("RINGWAY_STATE_DIR").arg("--config").arg(&config))
         });
         assert_eq!(daemon.api.get("/v1/health").json(200)["mock"], true);
-        assert!(daemon.log().contains("no gateway"));
         daemon.api.post(SANDBOXES, json!({ "ports": [1, 2, 3] })).error(429, "too_many_streams")
     };
     assert!(cap_with(|command| command).contains("at most 0 "));

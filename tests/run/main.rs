@@ -5,6 +5,7 @@ mod support;
 
 mod command;
 mod ports;
+mod previews;
 mod terminal;
 
 use std::fs::{self, File};

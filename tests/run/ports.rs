@@ -34,7 +34,7 @@ fn curl_fetches_a_page_from_pythons_server() {
     std::fs::write(run.folder.path().join("work/page"), "hello").unwrap();
     let prefix = format!("ringway: port {port} (python3) is at ");
     let address = wait_for("it prints an address", || {
-        Some(run.errors().split_once(&prefix)?.1.split_once('\n')?.0.to_owned())
+        Some(run.errors().split_once(&prefix)?.1.split_once(' ')?.0.to_owned())
     });
 
     let page = Command::new("curl")
@@ -135,7 +135,7 @@ except TimeoutError:
 exit(5)";
     let run = Run::start(&[], &python(script));
     let address = wait_for("it prints an address", || {
-        run.errors().split_once(" is at ")?.1.split_once('\n')?.0.parse().ok()
+        run.errors().split_once(" is at ")?.1.split_once(' ')?.0.parse().ok()
     });
     let mut client = dial(address);
     client.write_all(b"?").unwrap();

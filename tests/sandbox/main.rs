@@ -3,6 +3,7 @@
 mod command;
 mod files;
 mod forbidden;
+mod host_network;
 mod isolation;
 mod ports;
 mod rootfs;

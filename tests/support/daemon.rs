@@ -9,7 +9,10 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Client, ECHO_PORT, ECHO_SERVER, Sandbox, python, ringway, send_signal, wait_for};
+use super::{
+    Client, ECHO_PORT, ECHO_SERVER, MIRROR_PORT, MIRROR_SERVER, Sandbox, python, ringway, send_signal,
+    wait_for,
+};
 
 /// Dropping it kills the daemon, and so its sandboxes. A failing test prints its log.
 pub struct Daemon {
@@ -22,6 +25,8 @@ pub struct Daemon {
 }
 
 impl Daemon {
+    pub const KEY: &str = "open-sesame";
+
     /// A daemon with one core.
     pub fn start() -> Self {
         Self::with_flags(&[])
@@ -29,6 +34,16 @@ impl Daemon {
 
     pub fn with_flags(flags: &[&str]) -> Self {
         Self::with_command(|command| _ = command.args(flags))
+    }
+
+    /// With [`Daemon::KEY`] in an `--api-key-file`. Its client sends that.
+    pub fn with_key(flags: &[&str]) -> Self {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, Self::KEY).unwrap();
+        let mut daemon =
+            Self::with_command(|command| _ = command.args(flags).arg("--api-key-file").arg(file.path()));
+        daemon.api = daemon.api.with_header("Authorization", &format!("Bearer {}", Self::KEY));
+        daemon
     }
 
     /// Lets `adjust` change the command first. Its flags win, as the defaults here are variables.
@@ -98,6 +113,15 @@ impl Daemon {
     #[track_caller]
     pub fn echo_server(&self) -> Sandbox {
         self.python_server(ECHO_SERVER, ECHO_PORT)
+    }
+
+    /// A sandbox with these `fields` that runs [`MIRROR_SERVER`].
+    #[track_caller]
+    pub fn mirror(&self, mut fields: Value) -> Sandbox {
+        fields["command"] = json!(python(MIRROR_SERVER));
+        let sandbox = self.create(fields);
+        sandbox.wait_for_port(MIRROR_PORT);
+        sandbox
     }
 
     /// One of `/metrics`, summed over its labels.

@@ -6,6 +6,7 @@
 mod client;
 mod daemon;
 mod host;
+mod mirror;
 mod sandbox;
 mod wait;
 
@@ -15,5 +16,6 @@ pub use self::host::{
     Reaped, assert_echoes, cannot_run, descendants, dial, free_port, is_alive, names_in, python, ringway,
     send_signal,
 };
+pub use self::mirror::{MIRROR_PORT, MIRROR_SERVER};
 pub use self::sandbox::{ECHO_PORT, ECHO_SERVER, Sandbox};
 pub use self::wait::{PATIENCE, eventually, wait_for, wait_for_within};
