@@ -9,7 +9,7 @@ pub struct Metric {
     read: fn(&Counters) -> u64,
 }
 
-pub const METRICS: [Metric; 8] = [
+pub const METRICS: [Metric; 11] = [
     Metric {
         name: "ringway_connections_open",
         help: "Connections open now.",
@@ -24,6 +24,16 @@ pub const METRICS: [Metric; 8] = [
         name: "ringway_connections_opened_total",
         help: "Connections opened.",
         read: |counters| counters.opened_total,
+    },
+    Metric {
+        name: "ringway_connections_idle",
+        help: "Connections to apps that wait for their next HTTP request.",
+        read: |counters| counters.idle,
+    },
+    Metric {
+        name: "ringway_connections_reused_total",
+        help: "HTTP requests that were given a connection that waited.",
+        read: |counters| counters.reused_total,
     },
     Metric {
         name: "ringway_connections_refused_total",
@@ -44,6 +54,11 @@ pub const METRICS: [Metric; 8] = [
         name: "ringway_spilled_bytes_total",
         help: "Bytes copied first, because a client's socket would not take them.",
         read: |counters| counters.spilled_bytes,
+    },
+    Metric {
+        name: "ringway_parsed_bytes_total",
+        help: "Bytes of HTTP heads and framing, and the payload read with them, which are copied.",
+        read: |counters| counters.parsed_bytes,
     },
     Metric {
         name: "ringway_buffered_bytes",
