@@ -1,4 +1,5 @@
 //! Starts guests.
 
 mod hidden;
+pub mod machine;
 pub mod process;
