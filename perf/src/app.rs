@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
 
 use anyhow::{Context, Result};
 use rustix::buffer::spare_capacity;
@@ -12,6 +12,7 @@ use slab::Slab;
 use socket2::{Domain, Socket, Type};
 
 use crate::protocol::{BLOCK_BYTES, ORDER_BYTES, Service, matches_pattern, pattern};
+use crate::web;
 
 const LISTENER: u64 = u64::MAX;
 
@@ -23,8 +24,9 @@ struct Connection {
     moved: u64,
     /// Bulk bytes that a source has yet to send.
     owed: u64,
-    /// The part of an echo that the socket would not take.
+    /// The part of an answer that the socket would not take.
     unsent: Vec<u8>,
+    web: web::Server,
 }
 
 impl Connection {
@@ -55,12 +57,20 @@ impl Connection {
             _ if bytes.is_empty() => {}
             None => {
                 self.service = Some(Service::from_byte(bytes[0]).ok_or(ErrorKind::InvalidData)?);
-                return self.receive(&bytes[1..]);
+                let is_http = matches!(self.service, Some(Service::Http));
+                return self.receive(if is_http { bytes } else { &bytes[1..] });
             }
             Some(Service::Echo) => self.unsent.extend_from_slice(&bytes[send(&self.stream, bytes)?..]),
             Some(Service::Sink) if matches_pattern(self.moved, bytes) => self.moved += bytes.len() as u64,
             Some(Service::Sink) => return Err(ErrorKind::InvalidData.into()),
             Some(Service::Source) => self.owed += bytes.len() as u64 * ORDER_BYTES,
+            Some(Service::Http) => {
+                self.web.receive(bytes, &mut self.unsent)?;
+                if !self.unsent.is_empty() {
+                    let sent = send(&self.stream, &self.unsent)?;
+                    self.unsent.drain(..sent);
+                }
+            }
         }
         Ok(())
     }
@@ -77,6 +87,13 @@ fn send(mut stream: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
     match stream.write(bytes) {
         Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(0),
         outcome => outcome,
+    }
+}
+
+/// Each HTTP connection then reads its end, and is removed.
+fn hang_up(connections: &Slab<Connection>) {
+    for (_, connection) in connections.iter().filter(|(_, it)| matches!(it.service, Some(Service::Http))) {
+        let _ = connection.stream.shutdown(Shutdown::Both);
     }
 }
 
@@ -112,6 +129,7 @@ pub fn serve(port: u16) -> Result<Infallible> {
                         moved: 0,
                         owed: 0,
                         unsent,
+                        web: web::Server::default(),
                     });
                 }
                 continue;
@@ -119,6 +137,9 @@ pub fn serve(port: u16) -> Result<Infallible> {
             let key = event.data.u64() as usize;
             let connection = &mut connections[key];
             match connection.advance(&mut buffer) {
+                Ok(Some(_)) if std::mem::take(&mut connection.web.is_told_to_hang_up) => {
+                    hang_up(&connections)
+                }
                 Ok(Some(interest)) if interest == connection.interest => {}
                 Ok(Some(interest)) => {
                     connection.interest = interest;

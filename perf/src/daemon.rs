@@ -20,6 +20,7 @@ const GUEST_PORT: u16 = 8000;
 pub struct Daemon {
     process: Process,
     api: SocketAddr,
+    gateway: SocketAddr,
     client: ureq::Agent,
     app: PathBuf,
     _folder: TempDir,
@@ -35,21 +36,25 @@ pub struct Copies {
 impl Daemon {
     pub fn start(binaries: &Binaries) -> Result<Self> {
         let folder = TempDir::with_prefix("ringway-perf-")?;
-        let api = free_address()?;
+        let (api, gateway) = (free_address()?, free_address()?);
         let mut command = Command::new(&binaries.ringway);
         command.args(["serve", "--cores", "1", "--api", &api.to_string()]);
-        command.args(["--gateway", &free_address()?.to_string()]);
+        command.args(["--gateway", &gateway.to_string()]);
         command.arg("--state-dir").arg(folder.path().join("state"));
         let process = Process::start(&mut command).context("build ringway, or name it with --ringway")?;
         let settings = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
         let client = settings.timeout_global(Some(STALL)).build().into();
-        let daemon = Self { process, api, client, app: binaries.app.clone(), _folder: folder };
+        let daemon = Self { process, api, gateway, client, app: binaries.app.clone(), _folder: folder };
         retry(|| daemon.call("GET", "/v1/health", None)).with_context(|| daemon.process.last_words())?;
         Ok(daemon)
     }
 
     pub fn id(&self) -> u32 {
         self.process.id()
+    }
+
+    pub fn gateway(&self) -> SocketAddr {
+        self.gateway
     }
 
     /// Starts the app in a `process` sandbox, and returns once the API has answered.

@@ -14,6 +14,7 @@ mod protocol;
 mod report;
 mod suite;
 mod table;
+mod web;
 mod workloads;
 
 use std::path::PathBuf;
@@ -24,7 +25,7 @@ use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
 use clap::{Parser, Subcommand};
 
-/// Measures Ringway beside direct loopback and two HAProxy joined by a Unix socket.
+/// Measures Ringway beside direct loopback and two HAProxy or nginx joined by a Unix socket.
 ///
 /// The exit status is 1 if a cell stalled or delivered wrong bytes. A missed target is only reported.
 #[derive(Parser)]
@@ -47,7 +48,7 @@ struct Arguments {
     /// How long one measurement lasts
     #[arg(long, default_value = "0.8", value_parser = parse_seconds)]
     seconds: Duration,
-    /// Stay in this machine's network, where HAProxy's sockets get its default congestion control
+    /// Stay in this machine's network, where the peers' sockets get its default congestion control
     #[arg(long)]
     host_network: bool,
     /// Print JSON instead of a table
@@ -83,10 +84,15 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
     let own_binary = std::env::current_exe().context("finding this program's own binary")?;
     let ringway = arguments.ringway.unwrap_or_else(|| own_binary.with_file_name("ringway"));
     let chosen = |names: &[String], name: &str| names.is_empty() || names.iter().any(|each| each == name);
+    let workloads: Vec<_> =
+        workloads::ALL.iter().filter(|each| chosen(&arguments.workloads, each.name)).collect();
+    let mut lanes: Vec<_> = lanes::ALL.iter().filter(|lane| chosen(&arguments.lanes, lane.name)).collect();
+    lanes.retain(|lane| workloads.iter().any(|workload| lane.carries.contains(&workload.traffic)));
+    anyhow::ensure!(!lanes.is_empty(), "none of these lanes carries any of these workloads");
     let plan = suite::Plan {
         binaries: lanes::Binaries { app: own_binary, ringway },
-        lanes: lanes::ALL.iter().filter(|lane| chosen(&arguments.lanes, lane.name)).collect(),
-        workloads: workloads::ALL.iter().filter(|each| chosen(&arguments.workloads, each.name)).collect(),
+        lanes,
+        workloads,
         rounds: arguments.rounds,
         duration: arguments.seconds,
     };

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal};
+use rustix::thread::CpuSet;
 
 use crate::os;
 
@@ -38,6 +39,13 @@ impl Process {
     pub fn signal(&self, signal: Signal) {
         // A child that has ended shows in its lane's next measurement.
         let _ = rustix::process::kill_process(Pid::from_child(&self.child), signal);
+    }
+
+    /// Binds a child that has one thread to `cpu`.
+    pub fn pin(&self, cpu: usize) -> Result<()> {
+        let mut cpus = CpuSet::new();
+        cpus.set(cpu);
+        Ok(rustix::thread::sched_setaffinity(Some(Pid::from_child(&self.child)), &cpus)?)
     }
 
     /// The end of the child's output, introduced by its name.

@@ -23,24 +23,31 @@ pub enum Service {
     Sink = 2,
     /// Sends the pattern as ordered.
     Source = 3,
+    /// Speaks [HTTP](crate::web). The first byte is that of `GET`.
+    Http = b'G' as isize,
 }
 
 impl Service {
     pub fn from_byte(byte: u8) -> Option<Self> {
-        [Self::Echo, Self::Sink, Self::Source].into_iter().find(|&service| service as u8 == byte)
+        [Self::Echo, Self::Sink, Self::Source, Self::Http].into_iter().find(|&service| service as u8 == byte)
     }
 
-    /// Opens a blocking connection on which no wait outlasts [`STALL`].
     pub fn connect(self, address: SocketAddr) -> Result<TcpStream> {
-        let mut stream = TcpStream::connect_timeout(&address, STALL)
-            .map_err(name_stall)
-            .with_context(|| format!("connecting to {address}"))?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(STALL))?;
-        stream.set_write_timeout(Some(STALL))?;
+        let mut stream = dial(address)?;
         stream.write_all(&[self as u8]).map_err(name_stall)?;
         Ok(stream)
     }
+}
+
+/// Opens a blocking connection on which no wait outlasts [`STALL`].
+pub fn dial(address: SocketAddr) -> Result<TcpStream> {
+    let stream = TcpStream::connect_timeout(&address, STALL)
+        .map_err(name_stall)
+        .with_context(|| format!("connecting to {address}"))?;
+    stream.set_nodelay(true)?;
+    stream.set_read_timeout(Some(STALL))?;
+    stream.set_write_timeout(Some(STALL))?;
+    Ok(stream)
 }
 
 /// A small request that differs in every word from that of any other `serial`.

@@ -29,6 +29,7 @@ pub struct Cell {
 impl Cell {
     fn is_due(&self, is_last_round: bool) -> bool {
         self.failure.is_none()
+            && self.lane.carries.contains(&self.workload.traffic)
             && match self.workload.schedule {
                 Schedule::Interleaved => true,
                 Schedule::Once => is_last_round && self.lane.role == Role::Subject,
@@ -74,17 +75,15 @@ pub fn run(plan: &Plan) -> Result<Vec<Vec<Cell>>> {
     let mut grid: Vec<Vec<Cell>> = plan.workloads.iter().map(cells_of).collect();
     for round in 1..=plan.rounds {
         for cells in &mut grid {
+            let mut due: Vec<_> = cells.iter_mut().zip(&lanes).collect();
+            due.retain(|(cell, _)| cell.is_due(round == plan.rounds));
             // Each round begins with another lane.
-            for index in (0..lanes.len()).map(|turn| (turn + round as usize - 1) % lanes.len()) {
-                let cell = &mut cells[index];
-                if cell.is_due(round == plan.rounds) {
-                    let line = cell.measure(lanes[index].as_ref(), plan.duration);
-                    check_interrupt()?;
-                    eprintln!(
-                        "[{round}/{}] {} on {}: {line}",
-                        plan.rounds, cell.workload.name, cell.lane.name
-                    );
-                }
+            let first = (round as usize - 1) % due.len().max(1);
+            due.rotate_left(first);
+            for (cell, lane) in due {
+                let line = cell.measure(lane.as_ref(), plan.duration);
+                check_interrupt()?;
+                eprintln!("[{round}/{}] {} on {}: {line}", plan.rounds, cell.workload.name, cell.lane.name);
             }
         }
     }

@@ -10,11 +10,14 @@ const SUITE: &str = env!("CARGO_BIN_EXE_ringway-perf");
 
 /// What the suite needs and this machine lacks.
 fn missing() -> Option<&'static str> {
-    let runs = |program| Command::new(program).arg("-v").output().is_ok();
+    let runs = |program: &str| Command::new(program).arg("-v").output().is_ok();
+    let is_installed = |program| runs(program) || runs(&format!("/usr/sbin/{program}"));
     if !Path::new(SUITE).with_file_name("ringway").exists() {
         Some("ringway is not built")
-    } else if !runs("haproxy") && !runs("/usr/sbin/haproxy") {
+    } else if !is_installed("haproxy") {
         Some("haproxy is missing")
+    } else if !is_installed("nginx") {
+        Some("nginx is missing")
     } else {
         None
     }
@@ -40,6 +43,15 @@ fn every_workload_runs_on_every_lane_and_every_target_is_judged() {
             "{row}"
         );
     }
+    let lanes_of = |workload: &str| {
+        let row = rows.iter().find(|row| row["workload"] == workload).unwrap();
+        Vec::from_iter(row["lanes"].as_array().unwrap().iter().map(|lane| lane["lane"].as_str().unwrap()))
+    };
+    for lane in ["direct", "haproxy-http", "haproxy-h2", "nginx"] {
+        assert!(lanes_of("http").contains(&lane), "{lane}");
+    }
+    assert!(!lanes_of("http").contains(&"haproxy") && !lanes_of("connections").contains(&"nginx"));
+
     let judged = rows.iter().filter(|row| row["met"].is_boolean());
     let judged: Vec<_> =
         judged.map(|row| ["workload", "metric"].map(|key| row[key].as_str().unwrap())).collect();
@@ -52,6 +64,8 @@ fn every_workload_runs_on_every_lane_and_every_target_is_judged() {
             ["download", "uncopied"],
             ["connections", "rate"],
             ["connections", "relay CPU"],
+            ["http", "rate"],
+            ["http", "relay CPU"],
             ["start", "median"],
             ["idle", "daemon CPU"],
         ]

@@ -5,11 +5,15 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use super::{Binaries, Lane, LaneKind, Role, wait_for_echo};
+use super::{Binaries, Lane, LaneKind, Role, Traffic, wait_for_echo};
 use crate::process::{Process, free_address};
 
-pub const LANE: LaneKind =
-    LaneKind { name: "direct", role: Role::Reference, start: |binaries| Ok(Box::new(App::start(binaries)?)) };
+pub const LANE: LaneKind = LaneKind {
+    name: "direct",
+    role: Role::Reference,
+    carries: &[Traffic::Tcp, Traffic::Http],
+    start: |binaries| Ok(Box::new(App::start(binaries)?)),
+};
 
 /// The app, running on the host.
 pub struct App {

@@ -2,6 +2,9 @@
 
 mod direct;
 mod haproxy;
+mod haproxy_http;
+mod nginx;
+mod pair;
 mod ringway;
 
 use std::net::SocketAddr;
@@ -13,6 +16,7 @@ use serde::Serialize;
 use crate::daemon::Daemon;
 use crate::deadline::retry;
 use crate::protocol::{Service, exchange};
+use crate::web;
 
 pub const ALL: &[LaneKind] = &[
     direct::LANE,
@@ -22,6 +26,13 @@ pub const ALL: &[LaneKind] = &[
     haproxy::SPLICING,
     haproxy::SPLICING_PINNED,
     haproxy::SPINNING,
+    haproxy_http::HTTP1,
+    haproxy_http::HTTP1_PINNED,
+    haproxy_http::HTTP2,
+    haproxy_http::HTTP2_PINNED,
+    haproxy_http::HALF,
+    nginx::LANE,
+    nginx::PINNED,
 ];
 
 pub struct Binaries {
@@ -40,16 +51,37 @@ pub enum Role {
     Peer,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Traffic {
+    Tcp,
+    Http,
+}
+
+type Start = fn(&Binaries) -> Result<Box<dyn Lane>>;
+
 pub struct LaneKind {
     pub name: &'static str,
     pub role: Role,
-    pub start: fn(&Binaries) -> Result<Box<dyn Lane>>,
+    /// It runs only the workloads of these kinds.
+    pub carries: &'static [Traffic],
+    pub start: Start,
+}
+
+impl LaneKind {
+    const fn peer(name: &'static str, carries: &'static [Traffic], start: Start) -> Self {
+        Self { name, role: Role::Peer, carries, start }
+    }
 }
 
 /// A running lane with an app of its own. Dropping it stops its processes.
 pub trait Lane {
     /// Where the client connects.
     fn address(&self) -> SocketAddr;
+
+    /// Where an HTTP client connects.
+    fn http_address(&self) -> SocketAddr {
+        self.address()
+    }
 
     /// Every process between the client and the app.
     fn relay_processes(&self) -> Vec<u32>;
@@ -60,6 +92,10 @@ pub trait Lane {
     fn daemon(&self) -> Option<&Daemon> {
         None
     }
+}
+
+fn wait_for_proxy(address: SocketAddr) -> Result<()> {
+    retry(|| web::check_proxy(address))
 }
 
 fn wait_for_echo(address: SocketAddr) -> Result<()> {

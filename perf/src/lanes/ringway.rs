@@ -1,13 +1,14 @@
-//! A forward of a one-core daemon into a `process` sandbox.
+//! A one-core daemon and a `process` sandbox, reached by a forward or through the gateway.
 
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
 
-use super::{Binaries, Lane, LaneKind, Role, wait_for_echo};
+use super::{Binaries, Lane, LaneKind, Role, Traffic, wait_for_echo, wait_for_proxy};
 use crate::daemon::Daemon;
 
-pub const LANE: LaneKind = LaneKind { name: "ringway", role: Role::Subject, start };
+pub const LANE: LaneKind =
+    LaneKind { name: "ringway", role: Role::Subject, carries: &[Traffic::Tcp, Traffic::Http], start };
 
 const SANDBOX: &str = "perf";
 
@@ -22,6 +23,7 @@ fn start(binaries: &Binaries) -> Result<Box<dyn Lane>> {
     daemon.create_sandbox(SANDBOX)?;
     let address = daemon.forward_to_app(SANDBOX)?;
     wait_for_echo(address).context("reaching the app in its sandbox")?;
+    wait_for_proxy(daemon.gateway()).context("reaching the app through the gateway")?;
     let relay_processes = daemon.relay_processes()?;
     Ok(Box::new(Ringway { daemon, address, relay_processes }))
 }
@@ -29,6 +31,10 @@ fn start(binaries: &Binaries) -> Result<Box<dyn Lane>> {
 impl Lane for Ringway {
     fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    fn http_address(&self) -> SocketAddr {
+        self.daemon.gateway()
     }
 
     fn relay_processes(&self) -> Vec<u32> {

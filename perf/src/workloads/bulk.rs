@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use super::{Meter, Sample, Schedule, Usage, Workload, warm_up};
 use crate::daemon::Daemon;
 use crate::deadline::{Deadline, STALL, name_stall};
-use crate::lanes::Lane;
+use crate::lanes::{Lane, Traffic};
 use crate::metric::{Bound, Metric, Target};
 use crate::protocol::{BLOCK_BYTES, ORDER_BYTES, Service, finish, finish_empty, matches_pattern, pattern};
 
@@ -18,12 +18,18 @@ const CPU: Metric = Metric::lower("relay CPU", "ms/GiB");
 const UNCOPIED: Metric = Metric::higher("uncopied", "%").aiming_for(Target::Value(Bound::AtLeast(95.0)));
 
 /// From the client to the app.
-pub const UPLOAD: Workload =
-    Workload { name: "upload", schedule: Schedule::Interleaved, metrics: &[RATE, CPU], run: upload };
+pub const UPLOAD: Workload = Workload {
+    name: "upload",
+    traffic: Traffic::Tcp,
+    schedule: Schedule::Interleaved,
+    metrics: &[RATE, CPU],
+    run: upload,
+};
 
 /// From the app to the client.
 pub const DOWNLOAD: Workload = Workload {
     name: "download",
+    traffic: Traffic::Tcp,
     schedule: Schedule::Interleaved,
     metrics: &[RATE, CPU, UNCOPIED],
     run: download,

@@ -6,12 +6,13 @@ use anyhow::{Context, Result};
 
 use super::{Meter, Sample, Schedule, Workload};
 use crate::deadline::pause;
-use crate::lanes::Lane;
+use crate::lanes::{Lane, Traffic};
 use crate::metric::{Bound, Metric, Target};
 use crate::protocol::{Service, exchange, finish_empty};
 
 pub const WORKLOAD: Workload = Workload {
     name: "idle",
+    traffic: Traffic::Tcp,
     schedule: Schedule::Once,
     metrics: &[
         Metric::lower("daemon CPU", "µs/s").aiming_for(Target::Value(Bound::AtMost(0.0))),

@@ -2,6 +2,8 @@
 
 mod bulk;
 mod connections;
+mod crowd;
+mod http;
 mod idle;
 mod round_trip;
 mod start;
@@ -10,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use crate::lanes::Lane;
+use crate::lanes::{Lane, Traffic};
 use crate::metric::Metric;
 use crate::os;
 
@@ -19,6 +21,7 @@ pub const ALL: &[Workload] = &[
     bulk::UPLOAD,
     bulk::DOWNLOAD,
     connections::WORKLOAD,
+    http::WORKLOAD,
     start::WORKLOAD,
     idle::WORKLOAD,
 ];
@@ -28,6 +31,7 @@ pub type Sample = Vec<Option<f64>>;
 
 pub struct Workload {
     pub name: &'static str,
+    pub traffic: Traffic,
     pub schedule: Schedule,
     pub metrics: &'static [Metric],
     pub run: fn(&dyn Lane, Duration) -> Result<Sample>,
@@ -35,7 +39,7 @@ pub struct Workload {
 
 #[derive(PartialEq)]
 pub enum Schedule {
-    /// In every round, on every lane.
+    /// In every round, on every lane that carries its traffic.
     Interleaved,
     /// In the last round, on Ringway alone.
     Once,

@@ -7,12 +7,13 @@ use hdrhistogram::Histogram;
 
 use super::{Meter, Sample, Schedule, Workload, warm_up};
 use crate::deadline::{Deadline, STALL};
-use crate::lanes::Lane;
+use crate::lanes::{Lane, Traffic};
 use crate::metric::{Bound, Metric, Target};
 use crate::protocol::{Service, exchange, finish_empty};
 
 pub const WORKLOAD: Workload = Workload {
     name: "round-trip",
+    traffic: Traffic::Tcp,
     schedule: Schedule::Interleaved,
     metrics: &[
         Metric::lower("p50", "µs").aiming_for(Target::Ratio(Bound::Below(1.0))),

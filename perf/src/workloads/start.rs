@@ -6,11 +6,12 @@ use anyhow::{Context, Result};
 
 use super::{Sample, Schedule, Workload};
 use crate::deadline::check_interrupt;
-use crate::lanes::Lane;
+use crate::lanes::{Lane, Traffic};
 use crate::metric::{Bound, Metric, Spread, Target};
 
 pub const WORKLOAD: Workload = Workload {
     name: "start",
+    traffic: Traffic::Tcp,
     schedule: Schedule::Once,
     metrics: &[
         Metric::lower("median", "ms").aiming_for(Target::Value(Bound::Below(50.0))),
