@@ -15,6 +15,11 @@ pub(crate) fn raise_limit() {
     }
 }
 
+/// Whether one more client would leave the reserve alone, for whoever accepts one by itself. `any` is duplicated.
+pub fn has_room_for_client(any: BorrowedFd<'_>) -> bool {
+    Ceiling::read().has_room(any)
+}
+
 /// The descriptor number from which the reserve starts.
 #[derive(Clone, Copy)]
 pub(crate) struct Ceiling(u64);

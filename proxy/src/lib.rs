@@ -17,6 +17,7 @@ mod start;
 mod status;
 mod web;
 
+pub use descriptors::has_room_for_client;
 pub use edge::{Tls, TlsError};
 pub use guest::{Error, ForwardId, Guest, GuestConfig};
 pub use ringway_relay::Counters;
