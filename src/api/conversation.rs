@@ -1,5 +1,6 @@
 //! One connection to the API: its calls go to hyper, and at an `expose` request it moves to the data plane.
 
+use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use axum::Router;
@@ -8,7 +9,7 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use ringway_http::{Caller, Door};
-use ringway_proxy::Web;
+use ringway_proxy::{Web, has_room_for_client};
 use rustix::io::Errno;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -34,8 +35,8 @@ impl Services {
     /// Serves `stream` until it ends or moves. `read` has been taken from it already.
     pub async fn converse(&self, mut stream: TcpStream, read: Vec<u8>, peer: Peer) {
         if let Some(read) = self.answer_calls(&mut stream, read, peer).await {
-            // The data plane would not give a descriptor of the reserve back.
-            if self.reserve.refill() {
+            // Once it has moved, nothing counts it. So it may keep no descriptor that is set aside.
+            if self.reserve.refill() && has_room_for_client(stream.as_fd()) {
                 return self.hand_over(stream, read, peer);
             }
             let error = Error::io("take a connection for a guest", Errno::MFILE.into());

@@ -1,6 +1,7 @@
 //! A host that runs out of descriptors, or forbids io_uring.
 
 use std::collections::BTreeMap;
+use std::io::{Read, Write};
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
@@ -35,6 +36,23 @@ fn more_clients_than_descriptors_take_turns() {
         crowd.into_iter().for_each(|client| assert_echoes(&client, b"in turn"));
         eventually("the descriptors are released", || daemon.descriptors() <= baseline);
     }
+}
+
+#[test]
+fn expose_connections_leave_descriptors_for_the_api() {
+    let daemon = Daemon::start();
+    limit_descriptors(&daemon, LIMIT);
+    let sandbox = daemon.create(json!({ "command": ["sleep", "600"] }));
+    let visit = |_| {
+        let (mut stream, mut status) = (dial(daemon.api.address()), [0; 12]);
+        write!(stream, "GET {}/expose/80 HTTP/1.1\r\nHost: a\r\n\r\n", sandbox.path).unwrap();
+        stream.read_exact(&mut status).unwrap();
+        assert!(matches!(&status[9..], b"502" | b"503"));
+        status.ends_with(b"502").then_some(stream)
+    };
+    let crowd = Vec::from_iter((0..LIMIT).map_while(visit));
+    assert!((1..LIMIT).contains(&crowd.len()));
+    (0..10).for_each(|_| _ = sandbox.forward(80));
 }
 
 #[test]
