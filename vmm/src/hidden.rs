@@ -41,6 +41,7 @@ const IN_SYSTEM: &[&str] = &[
     "/etc/gshadow-",
     "/etc/krb5.keytab",
     "/etc/kubernetes",
+    "/etc/letsencrypt",
     "/etc/shadow",
     "/etc/shadow-",
     "/etc/ssh/ssh_host_ecdsa_key",
