@@ -1,13 +1,14 @@
 //! The gateway that `run` starts for its sandbox.
 
 use std::fs;
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener};
 use std::process::Command;
 
 use rustix::process::Signal;
 
 use crate::Run;
-use crate::support::{Client, MIRROR_SERVER, dial, python, ringway, wait_for};
+use crate::support::{Client, MIRROR_SERVER, dial, eventually, python, ringway, wait_for};
 
 /// The host in the first preview URL of `--json`, and the gateway's address.
 fn preview(run: &Run) -> (String, SocketAddr) {
@@ -62,19 +63,30 @@ input()";
 }
 
 #[test]
-fn an_answer_written_just_before_the_end_arrives_and_an_idle_visitor_delays_nothing() {
+fn a_slow_visitor_gets_the_last_bytes_and_an_idle_one_delays_nothing() {
     let script = r"
 import socket
 app = socket.create_server(('127.0.0.1', 80)).accept()[0]
-for size in 1, 300_000:
-    app.recv(1 << 16)
-    app.sendall(b'HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n' % size + b'x' * size)";
+app.recv(1 << 16)
+app.sendall(b'HTTP/1.1 200 OK\r\n\r\n')
+app.settimeout(0.5)
+total = 0
+try:
+    while total < 1 << 30:
+        total += app.send(bytes(1 << 16))
+except TimeoutError:
+    print(total)";
     let mut run = Run::start(&["--json"], &python(script));
     let (host, gateway) = preview(&run);
-    let _idle = dial(gateway);
-    let visitor = Client::new(gateway).with_header("Host", &host);
-    assert_eq!([visitor.get("/").text.len(), visitor.get("/").text.len()], [1, 300_000]);
-    assert_eq!(run.finish(), 0);
+    let (_idle, mut slow) = (dial(gateway), dial(gateway));
+    write!(slow, "GET / HTTP/1.0\r\nHost: {host}\r\n\r\n").unwrap();
+    let latecomer = Client::new(gateway).with_header("Host", &host.replace("-80.", "-81."));
+    eventually("the command has ended", || latecomer.get("/").status == 404);
+
+    let mut answer = Vec::new();
+    slow.read_to_end(&mut answer).unwrap();
+    let zeros = answer.iter().filter(|&&byte| byte == 0).count();
+    assert_eq!((zeros, run.finish()), (run.output().trim().parse().unwrap(), 0));
 }
 
 #[test]
