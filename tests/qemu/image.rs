@@ -36,7 +36,7 @@ fn build() -> Result<Image, String> {
         let found = Command::new(program).arg("--version").output();
         found.map_err(|_| format!("{program} is missing (scripts/test installs it)"))?;
     }
-    let kernel = Path::new(SCRATCH).join("guest-kernel");
+    let kernel = Path::new(SCRATCH).join("guest-kernels/newest");
     if !kernel.exists() {
         return Err("the guest's kernel is missing (scripts/test fetches it)".into());
     }
@@ -58,7 +58,10 @@ fn build() -> Result<Image, String> {
         }
     }
     for module in MODULES {
-        fs::copy(kernel.join(module), root.join(module)).unwrap();
+        let found = run(Command::new("find").arg(kernel.join("lib/")).args(["-name", &format!("{module}*")]));
+        let reader = if found.trim().ends_with(".zst") { "zstd" } else { "xz" };
+        let unpacked = File::create(root.join(module)).unwrap();
+        run(Command::new(reader).args(["-dcf", found.trim()]).stdout(unpacked));
     }
     fs::create_dir_all(root.join("home")).unwrap();
     File::create(root.join(&MARKER[1..])).unwrap();
