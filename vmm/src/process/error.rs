@@ -30,7 +30,7 @@ impl Error {
         self.callers_fault
     }
 
-    pub(super) fn caller(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
+    pub(crate) fn caller(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self { cause: cause.into(), remedy: remedy.into(), callers_fault: true }
     }
 
@@ -75,7 +75,7 @@ impl Error {
 }
 
 /// Turns a system call's failure into an [`Error`] that names the action.
-pub(super) trait Context<T>: Sized {
+pub(crate) trait Context<T>: Sized {
     fn context_at(self, stage: Stage, action: impl Display) -> Result<T, Error>;
 
     fn context(self, action: impl Display) -> Result<T, Error> {

@@ -6,7 +6,7 @@ use rustix::io::Errno;
 
 /// How far the set-up had come. The same error number means different things at each stage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(crate) enum Stage {
     /// Making the namespaces.
     Create,
     /// The first uses of the capabilities that a new user namespace gives.

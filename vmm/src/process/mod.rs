@@ -8,6 +8,8 @@ mod channel;
 mod error;
 mod filter;
 mod forbidden;
+#[allow(dead_code)]
+pub(crate) mod helper;
 mod inside;
 mod scope;
 mod sys;
@@ -16,7 +18,9 @@ mod view;
 use std::ffi::OsString;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
+use std::process::ExitStatus;
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -25,7 +29,7 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::process::{Resource, Signal, WaitId, WaitIdOptions, getrlimit, pidfd_send_signal, waitid};
 
 use self::channel::Plan;
-use self::error::Context;
+pub(crate) use self::error::Context;
 pub use self::error::Error;
 pub use self::inside::{Guest, Handshake, enter, is_guest};
 use crate::hidden;
@@ -89,7 +93,8 @@ pub fn spawn(spec: Spec) -> Result<Process, Error> {
     lifeline.set_write_timeout(Some(SETUP_TIMEOUT)).context("bound the sandbox's set-up")?;
 
     let [input, output, errors] = spec.stdio;
-    let pidfd = sys::launch(inside::NAME, spec.host_network, [input, output, errors, far_end.into()])?;
+    let namespaces = if spec.host_network { sys::Namespaces::AllButNetwork } else { sys::Namespaces::All };
+    let pidfd = sys::launch(inside::NAME, namespaces, [input, output, errors, far_end.into()])?;
     let process = Process { pidfd, lifeline };
     channel::send(&process.lifeline, &plan)
         .and_then(|()| channel::receive::<Result<(), Error>>(&process.lifeline))
@@ -146,6 +151,13 @@ impl Process {
     /// Readable once the sandbox and all its processes are gone.
     pub fn pidfd(&self) -> BorrowedFd<'_> {
         self.pidfd.as_fd()
+    }
+
+    /// How it ended, or `None` while it runs. It does not wait.
+    pub fn exit_status(&self) -> Option<ExitStatus> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        let status = waitid(WaitId::PidFd(self.pidfd.as_fd()), options).ok()??;
+        status.exit_status().map(|code| code << 8).or(status.terminating_signal()).map(ExitStatus::from_raw)
     }
 
     /// Kills every process in the sandbox, without waiting.

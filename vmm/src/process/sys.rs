@@ -32,29 +32,42 @@ const SETUP_CAPABILITIES: CapabilitySet = CapabilitySet::SYS_ADMIN
     .union(CapabilitySet::SYS_CHROOT)
     .union(CapabilitySet::SYS_RESOURCE);
 
+/// Which namespaces a new process has to itself.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Namespaces {
+    All,
+    AllButNetwork,
+    None,
+}
+
 /// Shared by [`launch`] and its child, which run in one address space and never at once.
 struct Launch {
     name: &'static CStr,
+    namespaces: Namespaces,
     /// All above [`LIFELINE`], so that placing one never overwrites another.
     descriptors: Vec<OwnedFd>,
     failure: Option<(Stage, &'static str, io::Error)>,
 }
 
-/// Runs the current executable as PID 1 of new namespaces, and returns its pidfd.
+/// Runs the current executable as PID 1 of any new `namespaces`, and returns its pidfd.
 ///
 /// It gets `name` as its only argument, no environment, `descriptors` as 0 to 3, a session of its own,
 /// and every signal blocked. As with `vfork`, nothing is copied, so the data plane's threads take no
 /// copy-on-write faults.
 pub(super) fn launch(
     name: &'static CStr,
-    host_network: bool,
+    namespaces: Namespaces,
     descriptors: [OwnedFd; 4],
 ) -> Result<OwnedFd, Error> {
     let raised = descriptors.into_iter().map(|descriptor| fcntl_dupfd_cloexec(descriptor, LIFELINE + 1));
     let descriptors = raised.collect::<Result<_, _>>().context("duplicate the sandbox's descriptors")?;
-    let mut launch = Launch { name, descriptors, failure: None };
+    let mut launch = Launch { name, namespaces, descriptors, failure: None };
     let mut stack = Box::<[u128]>::new_uninit_slice(STACK_BYTES / size_of::<u128>());
-    let namespaces = if host_network { NAMESPACES } else { NAMESPACES | libc::CLONE_NEWNET };
+    let (namespaces, stage, action) = match namespaces {
+        Namespaces::All => (NAMESPACES | libc::CLONE_NEWNET, Stage::Create, "make the sandbox's namespaces"),
+        Namespaces::AllButNetwork => (NAMESPACES, Stage::Create, "make the sandbox's namespaces"),
+        Namespaces::None => (0, Stage::Other, "start a process"),
+    };
     let flags = namespaces | libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_PIDFD | libc::SIGCHLD;
     let mut pidfd: RawFd = -1;
     let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
@@ -74,7 +87,7 @@ pub(super) fn launch(
         libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
         cloned
     };
-    let pidfd = cloned.context_at(Stage::Create, "make the sandbox's namespaces")?;
+    let pidfd = cloned.context_at(stage, action)?;
     match launch.failure {
         None => Ok(pidfd),
         Some((stage, action, error)) => {
@@ -90,7 +103,9 @@ extern "C" fn child(launch: *mut c_void) -> c_int {
     let launch = unsafe { &mut *launch.cast::<Launch>() };
     launch.failure = Some(if let Err(error) = detach(&launch.descriptors) {
         (Stage::Other, "pass the sandbox its descriptors", error)
-    } else if let Err(error) = keep_capabilities() {
+    } else if launch.namespaces != Namespaces::None
+        && let Err(error) = keep_capabilities()
+    {
         (Stage::UseCapabilities, "keep the namespace's capabilities", error)
     } else {
         let (arguments, environment) = ([launch.name.as_ptr(), ptr::null()], [ptr::null()]);
@@ -120,6 +135,16 @@ fn keep_capabilities() -> io::Result<()> {
         configure_capability_in_ambient_set(capability, true)?;
     }
     Ok(())
+}
+
+/// Undoes what [`launch`] did to the calling thread's signals.
+pub(super) fn unblock_signals() {
+    let mut none = MaybeUninit::uninit();
+    // SAFETY: the set is written before it is read.
+    unsafe {
+        libc::sigemptyset(none.as_mut_ptr());
+        libc::pthread_sigmask(libc::SIG_SETMASK, none.as_ptr(), ptr::null_mut());
+    }
 }
 
 /// Takes the lifeline that [`launch`] passed to this process.
