@@ -17,6 +17,9 @@ pub(super) const WRITE_BYTES_PER_POLL: usize = 256 << 10;
 /// Once all of its bytes have left, a closing connection waits this long for the client's FIN.
 pub(super) const CLOSE_LINGER: Duration = Duration::from_secs(5);
 
+/// After its answer, an upload that nobody wants is discarded for this long before its stream is reset.
+pub(super) const UPLOAD_LINGER: Duration = Duration::from_secs(1);
+
 /// HTTP/2 frames are gathered up to this size, so that many share a TLS record and a system call.
 pub(super) const MAX_GATHERED_BYTES: usize = 48 << 10;
 

@@ -11,9 +11,10 @@ use http::{Method, StatusCode};
 use ringway_http::Body;
 
 use super::answer::{Head, Reader, refuse};
-use super::flow::{Gone, Intake, Outlet};
+use super::flow::{Gone, Intake, Outlet, Piece};
 use super::request::{Framing, send_body, write_head};
 use super::{Client, Respond};
+use crate::edge::limits::UPLOAD_LINGER;
 use crate::edge::pipe::send_all;
 use crate::edge::side::Side;
 
@@ -56,7 +57,12 @@ pub(super) async fn carry(
         Some(()) if outcome != Outcome::Closed && far.is_quiet() => client.keep_pipe(far),
         // Behind a FIN, the rest of the request reaches even a slow app.
         Some(()) => far.finish(),
-        None => {}
+        None => {
+            drop(far);
+            // curl 7.88 throws away an answer that the reset follows closely. Given time, it stops by itself.
+            let discard = async { while let Ok(Piece::Data(_)) = body.next().await {} };
+            client.runtime.within(UPLOAD_LINGER, discard).await;
+        }
     }
     Ok(())
 }
