@@ -23,8 +23,8 @@ pub(super) const UPLOAD_LINGER: Duration = Duration::from_secs(1);
 /// HTTP/2 frames are gathered up to this size, so that many share a TLS record and a system call.
 pub(super) const MAX_GATHERED_BYTES: usize = 48 << 10;
 
-/// An idle connection keeps no larger buffer for them.
-pub(super) const MAX_KEPT_BYTES: usize = 4 << 10;
+/// The values of a head up to this long share one copy of it, which the HPACK table may hold on to.
+pub(super) const MAX_SHARED_HEAD_BYTES: usize = 1 << 10;
 
 /// Streams that a client may have open on one connection. One more gets `REFUSED_STREAM`.
 pub(super) const MAX_STREAMS: u32 = 256;
@@ -45,7 +45,7 @@ pub(super) const MAX_DECODED_HEAD_BYTES: u32 = 2 * ringway_http::limits::MAX_HEA
 /// Streams that a client may reset in a burst. One more gets GOAWAY with `ENHANCE_YOUR_CALM`.
 pub(super) const MAX_RESET_BURST: u32 = 2048;
 
-/// The client earns another reset in this time, and one with each stream that it lets finish.
+/// The client earns another reset in this time, and one with each answer that it waits for.
 pub(super) const RESET_INTERVAL: Duration = Duration::from_millis(5);
 
 /// Malformed or refused streams in the life of a connection. One more gets GOAWAY with `ENHANCE_YOUR_CALM`.

@@ -1,7 +1,7 @@
 //! The two directions of a connection or a stream, in one task.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::task::{Context, Poll};
 
 /// Work that goes on beside other work, and whose outcome can wait.
@@ -26,13 +26,11 @@ impl<'a, F: Future<Output: Copy>> Side<'a, F> {
     }
 
     /// Runs `main` to its end, and this for as long.
-    pub(super) async fn during<T>(&mut self, main: impl Future<Output = T>) -> T {
-        let mut main = pin!(main);
-        poll_fn(|cx| {
+    pub(super) fn during<M: Future>(&mut self, mut main: Pin<&mut M>) -> impl Future<Output = M::Output> {
+        poll_fn(move |cx| {
             let _ = self.poll(cx);
             main.as_mut().poll(cx)
         })
-        .await
     }
 
     /// Runs this to its end, unless it has to wait and `poll_stop` is ready.

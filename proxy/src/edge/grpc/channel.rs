@@ -95,7 +95,7 @@ impl Channel {
     async fn dial(client: &Client, target @ (place, port): Target) -> Result<Rc<Self>, Refusal> {
         let pipe = Pipe::new(&client.runtime, client.desk.dial(place, port));
         let is_heard = pipe.is_heard.clone();
-        let wire = Wire::to_app(Box::new(pipe));
+        let wire = Wire::to_app(&client.runtime, Box::new(pipe));
         // This only gathers our preface, so it does not wait.
         let (sender, connection) = Builder::new()
             .enable_push(false)

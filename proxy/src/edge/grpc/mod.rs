@@ -76,8 +76,6 @@ pub(super) async fn carry(client: &Client, request: Parts, body: Intake, mut res
     };
     if let Err(Failure::Refused(refusal)) = outcome {
         return refuse(client, *exchange.refuse(refusal), &mut respond);
-    } else if outcome.is_ok() {
-        client.note_finished();
     }
     if let Some(mut record) = exchange.abandon() {
         record.error = outcome.is_err().then_some("cut");
@@ -88,6 +86,7 @@ pub(super) async fn carry(client: &Client, request: Parts, body: Intake, mut res
 }
 
 fn refuse(client: &Client, mut answer: Answer, respond: &mut Respond) {
+    client.note_answered();
     let _ = respond.send_response(heads::refusal(&answer), true);
     answer.record.iter_mut().for_each(|record| record.response_bytes = 0);
     client.desk.record(answer.record);
@@ -118,6 +117,7 @@ async fn call(
                 Err(error) => return Err(unanswered(error, &call, respond)),
             };
             let (head, mut from_app) = (heads::response(exchange, head), Intake::new(from_app));
+            client.note_answered();
             // A trailers-only answer must stay one frame.
             let is_whole = from_app.is_spent();
             let stream =
@@ -127,7 +127,7 @@ async fn call(
             }
             Ok(())
         };
-        Side::new(upload).during(download).await
+        Side::new(upload).during(pin!(download)).await
     };
     // The app's last word ends a call, whatever the client has yet to send. A stream that is over takes no notice.
     to_app.reset(Reason::CANCEL);

@@ -11,7 +11,9 @@ use ringway_relay::pipe::Far;
 
 use super::Respond;
 use super::flow::{Gone, Outlet, Parcel, unless};
-use crate::edge::limits::{MAX_FRONT_HEAD_BYTES, MAX_FRONT_HEADERS, MAX_INTERIM_ANSWERS};
+use crate::edge::limits::{
+    MAX_FRONT_HEAD_BYTES, MAX_FRONT_HEADERS, MAX_INTERIM_ANSWERS, MAX_SHARED_HEAD_BYTES,
+};
 use crate::edge::pipe::receive;
 use crate::edge::runtime::Runtime;
 
@@ -36,8 +38,17 @@ impl Head {
         };
         let (mut headers, mut body, mut keeps_alive) =
             (HeaderMap::with_capacity(parsed.headers.len()), Body::until_close(), true);
+        let shared = (length <= MAX_SHARED_HEAD_BYTES).then(|| Bytes::copy_from_slice(&bytes[..length]));
         for field in parsed.headers.iter() {
-            let (name, value) = to_field(field.name.as_bytes(), field.value).ok_or(BROKEN)?;
+            let value = match &shared {
+                Some(shared) if !field.value.is_empty() => {
+                    let start = field.value.as_ptr().addr() - bytes.as_ptr().addr();
+                    shared.slice(start..start + field.value.len())
+                }
+                _ => Bytes::copy_from_slice(field.value),
+            };
+            let name = HeaderName::from_bytes(field.name.as_bytes()).map_err(|_| BROKEN)?;
+            let value = HeaderValue::from_maybe_shared(value).map_err(|_| BROKEN)?;
             if name == CONNECTION {
                 keeps_alive &= !field.value.eq_ignore_ascii_case(b"close");
             } else if name == TRANSFER_ENCODING && field.value.eq_ignore_ascii_case(b"chunked") {

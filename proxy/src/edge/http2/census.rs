@@ -134,7 +134,7 @@ mod tests {
     }
 
     #[test]
-    fn credit_comes_back_with_time_and_with_finished_streams_up_to_the_burst() {
+    fn credit_comes_back_with_time_and_with_answers_up_to_the_burst() {
         let start = Instant::now();
         let mut credit = ResetCredit::new(start);
         assert!(credit.spend(MAX_RESET_BURST, start));

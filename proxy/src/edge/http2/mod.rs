@@ -42,8 +42,8 @@ pub(super) struct Client {
     pub(super) channels: grpc::Channels,
     idle_pipes: RefCell<Vec<Far>>,
     tasks: Cell<usize>,
-    /// Streams that have run to their end since the connection's task last looked.
-    finished: Cell<u32>,
+    /// Streams that have been answered since the connection's task last looked.
+    answered: Cell<u32>,
     connection: Waker,
 }
 
@@ -62,8 +62,8 @@ impl Client {
         }
     }
 
-    pub(super) fn note_finished(&self) {
-        self.finished.set(self.finished.get().saturating_add(1));
+    pub(super) fn note_answered(&self) {
+        self.answered.set(self.answered.get().saturating_add(1));
     }
 }
 
@@ -96,7 +96,7 @@ pub(super) async fn serve(
     desk: Desk,
     caller: Caller,
 ) {
-    let wire = Wire::to_client(transport);
+    let wire = Wire::to_client(&runtime, transport);
     let mut handshake = Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
         .initial_window_size(STREAM_WINDOW_BYTES)
@@ -123,7 +123,7 @@ pub(super) async fn serve(
         channels: grpc::Channels::default(),
         idle_pipes: RefCell::default(),
         tasks: Cell::new(0),
-        finished: Cell::new(0),
+        answered: Cell::new(0),
         connection: poll_fn(|cx| Poll::Ready(cx.waker().clone())).await,
     });
     let credit = ResetCredit::new(now);
@@ -173,7 +173,8 @@ impl Server {
         } else if grpc::is_call(&head) {
             runtime.spawn(async move { grpc::carry(&seat.0, head, body, respond).await });
         } else {
-            runtime.spawn(async move { _ = stream::carry(&seat.0, head, body, respond).await });
+            let request = stream::Request::new(&head, body);
+            runtime.spawn(async move { _ = stream::carry(&seat.0, request, respond).await });
         }
     }
 
@@ -182,7 +183,7 @@ impl Server {
         if self.is_leaving {
             return Poll::Pending;
         }
-        self.credit.earn(self.client.finished.take());
+        self.credit.earn(self.client.answered.take());
         let resets = self.wire.take_resets();
         if resets > 0 && !self.credit.spend(resets, Instant::now()) {
             return Poll::Ready(Reason::ENHANCE_YOUR_CALM);

@@ -18,34 +18,41 @@ use crate::edge::limits::UPLOAD_LINGER;
 use crate::edge::pipe::send_all;
 use crate::edge::side::Side;
 
-pub(super) async fn carry(
-    client: &Client,
-    request: Parts,
-    mut body: Intake,
-    mut respond: Respond,
-) -> Result<(), Gone> {
-    let framing = Framing::of(&request, &body);
-    let (head, is_head) = (write_head(&request, framing), request.method == Method::HEAD);
-    // Its fields point into the connection's read buffer, which a long answer should not hold on to.
-    drop(request);
+/// It is written out before its task starts. The fields that `h2` gives are large, and a task would hold them for life.
+pub(super) struct Request {
+    head: Vec<u8>,
+    body: Intake,
+    is_head: bool,
+    is_chunked: bool,
+}
 
+impl Request {
+    pub(super) fn new(parts: &Parts, body: Intake) -> Self {
+        let framing = Framing::of(parts, &body);
+        let (is_head, is_chunked) = (parts.method == Method::HEAD, framing == Framing::Chunked);
+        Self { head: write_head(parts, framing), body, is_head, is_chunked }
+    }
+}
+
+pub(super) async fn carry(client: &Client, mut request: Request, mut respond: Respond) -> Result<(), Gone> {
+    let is_head = request.is_head;
     let far = client.take_pipe();
     let (outcome, uploaded) = {
         let upload = pin!(async {
-            send_all(&far, &head).await.ok()?;
-            drop(head);
-            send_body(&far, &mut body, framing == Framing::Chunked).await
+            send_all(&far, &std::mem::take(&mut request.head)).await.ok()?;
+            send_body(&far, &mut request.body, request.is_chunked).await
         });
         let mut upload = Side::new(upload);
         let mut reader = Reader::new(&client.runtime, &far);
         let download = async {
-            match reader.head(&mut respond).await? {
+            let head = reader.head(&mut respond).await?;
+            client.note_answered();
+            match head {
                 Ok(head) => pass_on(head, is_head, &mut reader, &mut respond).await,
                 Err(refusal) => refuse(&mut respond, refusal, is_head).map(|()| Outcome::Closed),
             }
         };
-        let outcome = upload.during(download).await?;
-        client.note_finished();
+        let outcome = upload.during(pin!(download)).await?;
         // If the upload is given up, `h2` tells the client to stop with NO_ERROR, after the answer.
         let poll_stop = |cx: &mut Context<'_>| match outcome {
             Outcome::Accepted => far.poll_receive(cx).map(drop),

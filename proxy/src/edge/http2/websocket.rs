@@ -48,7 +48,9 @@ pub(super) async fn carry(
         drop(head);
         reader.head(&mut respond).await
     };
-    let mut response = match body.during(handshake).await?? {
+    let head = body.during(handshake).await??;
+    client.note_answered();
+    let mut response = match head {
         Ok(head) if head.response.status() == StatusCode::SWITCHING_PROTOCOLS => head.response,
         // To this client, any 2xx would say that the WebSocket is open.
         Ok(head) if head.response.status().is_success() => {
@@ -68,8 +70,7 @@ pub(super) async fn carry(
     // RFC 8441, 5: END_STREAM is FIN, and RST_STREAM with CANCEL is RST.
     let upload = pin!(async { send_body(&far, &mut body, false).await.map(|()| far.finish()) });
     let mut upload = Side::new(upload);
-    upload.during(reader.body(Body::until_close(), &mut outlet, Reason::CANCEL)).await?;
-    client.note_finished();
+    upload.during(pin!(reader.body(Body::until_close(), &mut outlet, Reason::CANCEL))).await?;
     upload.finish(|cx| far.poll_closed(cx)).await;
     Ok(())
 }

@@ -13,7 +13,8 @@ use std::time::Instant;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::census::Census;
-use crate::edge::limits::{MAX_GATHERED_BYTES, MAX_KEPT_BYTES};
+use crate::edge::limits::MAX_GATHERED_BYTES;
+use crate::edge::runtime::Runtime;
 
 pub(crate) trait Transport: AsyncRead + AsyncWrite + Unpin {}
 
@@ -24,6 +25,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Transport for T {}
 pub(crate) struct Wire(Rc<RefCell<State>>);
 
 struct State {
+    runtime: Runtime,
     transport: Box<dyn Transport>,
     gathered: Vec<u8>,
     /// How much of it the transport has taken.
@@ -33,24 +35,26 @@ struct State {
 }
 
 impl Wire {
-    pub(crate) fn to_client(transport: Box<dyn Transport>) -> Self {
-        Self::new(transport, Some(Census::new()))
+    pub(crate) fn to_client(runtime: &Runtime, transport: Box<dyn Transport>) -> Self {
+        Self::new(runtime, transport, Some(Census::new()))
     }
 
-    pub(crate) fn to_app(transport: Box<dyn Transport>) -> Self {
-        Self::new(transport, None)
+    pub(crate) fn to_app(runtime: &Runtime, transport: Box<dyn Transport>) -> Self {
+        Self::new(runtime, transport, None)
     }
 
-    fn new(transport: Box<dyn Transport>, census: Option<Census>) -> Self {
-        Self(Rc::new(RefCell::new(State { transport, gathered: Vec::new(), taken: 0, census })))
+    fn new(runtime: &Runtime, transport: Box<dyn Transport>, census: Option<Census>) -> Self {
+        let (runtime, gathered) = (runtime.clone(), Vec::new());
+        Self(Rc::new(RefCell::new(State { runtime, transport, gathered, taken: 0, census })))
     }
 
     /// Sends what has been gathered. It must follow every poll of the `h2` connection.
     pub(crate) fn poll_send(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut state = self.0.borrow_mut();
         ready!(state.poll_empty(cx))?;
-        if state.gathered.capacity() > MAX_KEPT_BYTES {
-            state.gathered = Vec::new();
+        if state.gathered.capacity() > 0 {
+            let empty = std::mem::take(&mut state.gathered);
+            state.runtime.spare().set(empty);
         }
         Pin::new(&mut state.transport).poll_flush(cx)
     }
@@ -108,6 +112,8 @@ impl AsyncWrite for Wire {
         let mut state = self.0.borrow_mut();
         if state.gathered.len() >= MAX_GATHERED_BYTES {
             ready!(state.poll_empty(cx))?;
+        } else if state.gathered.capacity() == 0 {
+            state.gathered = state.runtime.spare().take();
         }
         let before = state.gathered.len();
         for part in parts {

@@ -30,12 +30,18 @@ struct Services {
     writes: Allowance,
     /// Every socket receives into this, so that an idle one holds no buffer.
     scratch: RefCell<Vec<u8>>,
+    spare: Cell<Vec<u8>>,
 }
 
 impl Runtime {
     /// Starts a task, which ends with the same guest as the running one, if that has any.
     pub(super) fn spawn(&self, job: impl Future<Output = ()> + 'static) {
         self.0.spawned.borrow_mut().push(Box::pin(job));
+    }
+
+    /// An empty buffer that tasks share, so that an idle one holds none. A task that must wait keeps it.
+    pub(super) fn spare(&self) -> &Cell<Vec<u8>> {
+        &self.0.spare
     }
 
     pub(super) fn reads(&self) -> &Allowance {
