@@ -268,6 +268,24 @@ fn our_refusals_are_grpc_statuses_and_every_call_needs_its_credential() {
 }
 
 #[test]
+fn the_apps_head_is_bounded_and_rewritten_like_any_other() {
+    run(async {
+        let rig = Rig::new().await;
+        let (client, host) = (rig.client().await, rig.host());
+        let answer = client.ask(call(&host));
+        let mut server = Server::accept(&rig.app, 100).await;
+        server.next().await.1.send_response(head(&[("x-large", &"x".repeat(66_000))]), true).unwrap();
+        assert_eq!(status(answer).await.0, "14");
+
+        let answer = client.ask(call(&host));
+        let inner = format!("http://127.0.0.1:{}/there", rig.app.port());
+        server.next().await.1.send_response(head(&[("location", &inner), ("x-empty", "")]), true).unwrap();
+        let outer = format!("https://{host}/there");
+        assert_eq!(answer.await.unwrap().headers(), &fields(&[("location", &outer), ("x-empty", "")]));
+    });
+}
+
+#[test]
 fn an_app_that_speaks_something_else_costs_only_the_call() {
     run(async {
         let rig = Rig::new().await;

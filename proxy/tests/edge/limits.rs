@@ -1,11 +1,12 @@
 //! Each limit and its refusal. Most need frames that no sound client sends.
 
 use h2::Reason;
+use ringway_http::Door;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::app::{App, CHUNKED_OK, Peer};
 use crate::client::{dial, request, rest, text};
-use crate::rig::{PATIENCE, Rig, SHORT, run};
+use crate::rig::{PATIENCE, Rig, SHORT, bind, run, unless_stalled};
 
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
@@ -38,10 +39,12 @@ fn get(stream: u32, host: &str) -> Vec<u8> {
     frame(HEADERS, END_HEADERS | END_STREAM, stream, &block("GET", host, "/", &[]))
 }
 
+fn cancel(stream: u32) -> Vec<u8> {
+    frame(RST_STREAM, 0, stream, &u32::from(Reason::CANCEL).to_be_bytes())
+}
+
 fn get_and_cancel(streams: std::ops::Range<u32>, host: &str) -> Vec<u8> {
-    let pair =
-        |id| [get(id, host), frame(RST_STREAM, 0, id, &u32::from(Reason::CANCEL).to_be_bytes())].concat();
-    streams.flat_map(|index| pair(index * 2 + 1)).collect()
+    streams.flat_map(|index| [get(index * 2 + 1, host), cancel(index * 2 + 1)].concat()).collect()
 }
 
 struct Raw(Peer);
@@ -175,6 +178,47 @@ fn a_browser_may_cancel_page_after_page_but_a_flood_of_resets_is_sent_away() {
 }
 
 #[test]
+fn streams_that_are_cancelled_after_their_answer_has_begun_are_no_flood() {
+    run(async {
+        let rig = Rig::new().await;
+        let mut raw = Raw::new(&rig).await;
+        for round in 0..40 {
+            let streams = (round * 100..(round + 1) * 100).map(|index| index * 2 + 1);
+            raw.0.send(streams.clone().flat_map(|id| get(id, &rig.host())).collect::<Vec<_>>()).await;
+            let mut apps = Vec::new();
+            for _ in streams.clone() {
+                let (mut app, _) = rig.app.accept().await;
+                app.send(CHUNKED_OK).await;
+                assert_eq!(raw.verdict().await.0, HEADERS);
+                apps.push(app);
+            }
+            raw.0.send(streams.flat_map(cancel).collect::<Vec<_>>()).await;
+            raw.ping().await;
+        }
+    });
+}
+
+#[test]
+fn a_preface_may_come_in_pieces_but_not_by_the_apis_door() {
+    run(async {
+        let rig = Rig::new().await;
+        let mut raw = Raw(Peer::new(dial(rig.clear).await));
+        for piece in [&PREFACE[..1], &PREFACE[1..15]] {
+            raw.0.send(piece).await;
+            assert!(unless_stalled(raw.0.0.read_u8()).await.is_none());
+        }
+        raw.0.send([&PREFACE[15..], &frame(SETTINGS, 0, 0, &[])].concat()).await;
+        raw.ping().await;
+
+        let (listener, address) = bind();
+        rig.web.listen(listener, Door::Api { is_trusted: true }).await.unwrap();
+        let mut client = Peer::new(dial(address).await);
+        client.send(PREFACE).await;
+        assert!(client.head().await.starts_with("HTTP/1.1 400"));
+    });
+}
+
+#[test]
 fn floods_of_continuations_or_of_bad_streams_are_sent_away() {
     run(async {
         let rig = Rig::new().await;
@@ -207,7 +251,7 @@ fn tiny_frames_on_a_stalled_stream_do_not_end_the_connection() {
 #[test]
 fn the_preface_and_each_head_must_come_within_the_head_timeout() {
     run(async {
-        let rig = Rig::with_timeouts(SHORT, PATIENCE * 2).await;
+        let rig = Rig::with_timeouts(SHORT * 2, PATIENCE * 2).await;
         let mut client = Peer::new(rig.tls_stream("h2").await);
         client.send(&PREFACE[..10]).await;
         assert!(client.rest().await.1.is_some());
