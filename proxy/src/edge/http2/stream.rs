@@ -67,7 +67,7 @@ pub(super) async fn carry(client: &Client, mut request: Request, mut respond: Re
         None => {
             drop(far);
             // curl 7.88 throws away an answer that the reset follows closely. Given time, it stops by itself.
-            let discard = async { while let Ok(Piece::Data(_)) = body.next().await {} };
+            let discard = async { while let Ok(Piece::Data(_)) = request.body.next().await {} };
             client.runtime.within(UPLOAD_LINGER, discard).await;
         }
     }
