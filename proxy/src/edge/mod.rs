@@ -57,3 +57,9 @@ impl Arrival {
         }
     }
 }
+
+/// Whether this core's tasks may hold bytes that a client has yet to be sent.
+pub(crate) fn is_delivering(executor: &Executor) -> bool {
+    // Bytes wait in a pipe or in a task only while it is about to run, or behind one of the other two.
+    executor.has_work() || http2::flow::Parcel::any_waits() || executor.is_sending()
+}

@@ -144,6 +144,18 @@ impl Web {
         }
     }
 
+    /// Whether a TLS or HTTP/2 client has yet to be sent bytes that its guest already counts as delivered.
+    pub async fn is_delivering(&self) -> bool {
+        for mailbox in &self.0.cores {
+            let (answer, answered) = oneshot::channel();
+            mailbox.send(|core, _| _ = answer.send(edge::is_delivering(&core.tasks)));
+            if answered.await == Ok(true) {
+                return true;
+            }
+        }
+        false
+    }
+
     /// Each client is in at most one mailbox, which bounds them.
     fn send_client(&self, core: usize, arrival: Arrival) {
         self.send(core, |front, reactor, sandboxes| front.receive(reactor, sandboxes, arrival));

@@ -5,7 +5,7 @@ use tokio::io::AsyncWriteExt;
 
 use crate::app::{App, CHUNKED_OK, RESET};
 use crate::client::{finish, request, rest, send, take, text};
-use crate::rig::{Rig, pattern, run, unless_stalled};
+use crate::rig::{Rig, eventually, pattern, run, unless_stalled};
 
 /// More than every buffer on the way holds, the kernel's included.
 const BOUND_MIB: usize = 64;
@@ -92,6 +92,24 @@ fn a_cut_answer_is_a_reset_behind_its_bytes() {
             let body = answer.await.unwrap().into_body();
             assert_eq!(rest(body).await, (b"part".into(), Err(Some(Reason::INTERNAL_ERROR))), "{start}");
         }
+    });
+}
+
+#[test]
+fn the_proxy_can_tell_when_a_slow_client_has_been_sent_everything() {
+    run(async {
+        let (rig, bulk) = (Rig::new().await, pattern(100_000));
+        let answer = rig.clear_client().await.ask(rig.request("GET", "/"));
+        let (mut app, _) = rig.app.accept().await;
+        app.send([b"HTTP/1.1 200 OK\r\n\r\n", &bulk[..]].concat()).await;
+        drop(app);
+        let mut body = answer.await.unwrap().into_body();
+        eventually(async || body.flow_control().available_capacity() == 0).await;
+        rig.wait_until_released().await;
+        let delivered = async || eventually(async || !rig.web.is_delivering().await).await;
+        assert!(unless_stalled(delivered()).await.is_none());
+        let (received, ()) = tokio::join!(rest(body), delivered());
+        assert!(received == (bulk, Ok(None)));
     });
 }
 

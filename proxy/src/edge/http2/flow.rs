@@ -1,5 +1,6 @@
 //! The two halves of a stream, with back-pressure.
 
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
@@ -117,6 +118,10 @@ impl Intake {
     }
 }
 
+thread_local! {
+    static PARCELS: Cell<usize> = const { Cell::new(0) };
+}
+
 /// Data for `h2`, which drops it when the last byte has been written.
 pub(crate) struct Parcel {
     bytes: Bytes,
@@ -124,9 +129,25 @@ pub(crate) struct Parcel {
 }
 
 impl Parcel {
+    fn new(bytes: Bytes, receipt: Option<oneshot::Sender<()>>) -> Self {
+        PARCELS.set(PARCELS.get() + 1);
+        Self { bytes, _receipt: receipt }
+    }
+
     /// One that nobody waits for.
     pub(crate) fn last(bytes: Bytes) -> Self {
-        Self { bytes, _receipt: None }
+        Self::new(bytes, None)
+    }
+
+    /// Whether one is yet to be written on this core.
+    pub(crate) fn any_waits() -> bool {
+        PARCELS.get() > 0
+    }
+}
+
+impl Drop for Parcel {
+    fn drop(&mut self) {
+        PARCELS.set(PARCELS.get() - 1);
     }
 }
 
@@ -159,7 +180,7 @@ impl Outlet {
     pub(crate) async fn send(&mut self, bytes: Bytes) -> Result<(), Gone> {
         if !bytes.is_empty() {
             let (receipt, mut written) = oneshot::channel();
-            self.0.send_data(Parcel { bytes, _receipt: Some(receipt) }, false)?;
+            self.0.send_data(Parcel::new(bytes, Some(receipt)), false)?;
             let _ = self.during(Pin::new(&mut written)).await?;
         }
         Ok(())

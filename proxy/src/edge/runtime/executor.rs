@@ -113,6 +113,10 @@ impl Executor {
         !self.queue.is_empty()
     }
 
+    pub(crate) fn is_sending(&self) -> bool {
+        self.tasks.iter().any(|(_, task)| task.socket.as_ref().is_some_and(Socket::is_sending))
+    }
+
     /// Runs tasks for a bounded time, and says whether there were any.
     pub(crate) fn turn(&mut self, reactor: &mut Reactor) -> bool {
         if !self.has_work() {

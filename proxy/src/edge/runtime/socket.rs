@@ -101,7 +101,7 @@ impl Socket {
         // The acknowledgement of our FIN is an event.
         poll_fn(|cx| {
             let _ = self.poll_discard(cx);
-            if self.has_failed() || self.unsent() == 0 { Poll::Ready(()) } else { Poll::Pending }
+            if self.is_sending() { Poll::Pending } else { Poll::Ready(()) }
         })
         .await;
         self.0.runtime.within(CLOSE_LINGER, poll_fn(|cx| self.poll_discard(cx))).await;
@@ -118,6 +118,11 @@ impl Socket {
                 (least, moved_at) = (unsent, Instant::now());
             }
         }
+    }
+
+    /// Whether the kernel holds bytes that the client is alive to take.
+    pub(super) fn is_sending(&self) -> bool {
+        !self.has_failed() && self.unsent() > 0
     }
 
     fn unsent(&self) -> usize {
