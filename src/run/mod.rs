@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use libc::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
 use ringway_http::{Backend, Site, SiteOptions};
-use ringway_proxy::{Guest, Proxy};
+use ringway_proxy::{Guest, Proxy, Web};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::level_filters::LevelFilter;
 
@@ -95,7 +95,7 @@ async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json }: RunFlags) -> Resu
         ports.close_all().await;
         let _ = timeout(RAW_OUTPUT_TIMEOUT, terminal.drain()).await;
         terminal.restore();
-        until_stopped(&mut signals, deliver(instance.guest(), json)).await;
+        until_stopped(&mut signals, deliver(instance.guest(), &gateway.web, json)).await;
         Ok(code)
     }
     .await;
@@ -150,9 +150,9 @@ fn agent_lost() -> Error {
 }
 
 /// Waits until every client has been sent all that the guest wrote to it.
-async fn deliver(guest: &Guest, json: bool) {
+async fn deliver(guest: &Guest, web: &Web, json: bool) {
     let mut notice_at = (!json).then(|| Instant::now() + DELIVERY_NOTICE);
-    while guest.counters().await.is_ok_and(|counters| counters.undelivered > 0) {
+    while guest.counters().await.is_ok_and(|counters| counters.undelivered > 0) || web.is_delivering().await {
         if notice_at.take_if(|at| *at <= Instant::now()).is_some() {
             console::say(
                 "the command has ended; waiting for clients to read its last bytes (Ctrl-C to stop)",
