@@ -76,11 +76,12 @@ fn offered_keys(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     bearer.into_iter().chain(headers.get("open-sandbox-api-key").map(|value| value.as_bytes()))
 }
 
-/// Names below `localhost` do not count: guests' pages are served from them.
+/// Names below `localhost` do not count: guests' pages are served from them. Nor does `::ffff:127.0.0.1`, which
+/// browsers do not take for loopback: a page that `expose` serves there sends its GETs with no `Sec-Fetch-Site`.
 fn is_local(host: &[u8]) -> bool {
     let Ok(authority) = Authority::try_from(host) else { return false };
     let name = authority.host().trim_start_matches('[').trim_end_matches(']');
-    let is_loopback = name.parse::<IpAddr>().is_ok_and(|address| address.to_canonical().is_loopback());
+    let is_loopback = name.parse::<IpAddr>().is_ok_and(|address| address.is_loopback());
     !host.contains(&b'@') && (is_loopback || name.eq_ignore_ascii_case("localhost"))
 }
 
@@ -101,6 +102,8 @@ mod tests {
             "127.0.0.1.a.test",
             "a@localhost",
             "0.0.0.0",
+            "[::ffff:127.0.0.1]",
+            "[::ffff:7f00:1]:7700",
         ] {
             assert!(!is_local(host.as_bytes()), "{host}");
         }
