@@ -10,6 +10,9 @@ use ringway_vmm::process;
 ///
 /// `main` calls this first: before it starts a thread, opens a file or raises its descriptor limit.
 pub fn main_if_guest() -> Option<ExitCode> {
+    if let Some(status) = ringway_agent::init::main_if_init() {
+        return Some(status);
+    }
     if !process::is_guest() {
         process::remember_descriptor_limit();
         return None;

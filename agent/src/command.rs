@@ -6,6 +6,7 @@ use std::{env, io};
 
 use rustix::process::{Pid, Rlimit, Signal, WaitStatus, kill_process_group};
 
+use crate::init::Machine;
 use crate::sys;
 
 /// The shell's exit codes for a command that never ran.
@@ -37,7 +38,11 @@ pub(crate) struct StartError {
 
 impl Command {
     /// Starts the command as the leader of a new session. The caller reaps it.
-    pub(crate) fn start(&self, descriptor_limit: Rlimit) -> Result<Pid, StartError> {
+    pub(crate) fn start(
+        &self,
+        descriptor_limit: Rlimit,
+        machine: Option<&Machine>,
+    ) -> Result<Pid, StartError> {
         let program = self.arguments.first().map_or(OsStr::new(""), OsString::as_os_str);
         let mut command = std::process::Command::new(program);
         command.args(self.arguments.iter().skip(1));
@@ -45,7 +50,11 @@ impl Command {
             command.env_clear().envs(env.iter().cloned());
         }
         sys::start_afresh(&mut command, self.terminal, descriptor_limit);
-        command.spawn().map(|child| Pid::from_child(&child)).map_err(|error| self.explain(program, &error))
+        let prepared = machine.map_or(Ok(()), |machine| machine.prepare(&mut command));
+        prepared
+            .and_then(|()| command.spawn())
+            .map(|child| Pid::from_child(&child))
+            .map_err(|error| self.explain(program, &error))
     }
 
     /// The error number alone misleads: a closed folder in `PATH` turns "not found" into "permission
@@ -100,7 +109,7 @@ mod tests {
     fn start(arguments: &[&str], path: &OsStr) -> Result<Pid, StartError> {
         let (arguments, env) =
             (arguments.iter().map(OsString::from).collect(), vec![("PATH".into(), path.into())]);
-        Command { arguments, env: Some(env), terminal: false }.start(getrlimit(Resource::Nofile))
+        Command { arguments, env: Some(env), terminal: false }.start(getrlimit(Resource::Nofile), None)
     }
 
     fn wait(command: Pid) -> i32 {

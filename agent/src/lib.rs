@@ -5,6 +5,7 @@
 
 mod command;
 pub mod engine;
+pub mod init;
 mod loopback;
 mod netlink;
 mod ports;

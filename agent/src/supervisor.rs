@@ -15,7 +15,8 @@ use rustix::process::{self, Pid, Resource, Rlimit, Signal, WaitOptions};
 use rustix::stdio;
 
 use crate::command::{self, Command};
-use crate::engine::{Engine, Transport};
+use crate::engine::{Engine, Reach, Transport};
+use crate::init::{Machine, Remote};
 use crate::ports::{self, Guard, Watcher};
 use crate::sys::{self, Signals};
 
@@ -54,6 +55,7 @@ pub struct Agent {
     requested_signals: OwnedFd,
     /// Opened early, as the relay may later use up every descriptor.
     null: Option<File>,
+    machine: Option<Machine>,
 }
 
 #[derive(Clone, Copy)]
@@ -65,7 +67,14 @@ enum State {
 
 impl Agent {
     /// Starts the data path. Any thread that exists already must have every signal blocked.
-    pub fn start(Options { transport, command, shares_network }: Options) -> io::Result<Self> {
+    pub fn start(options: Options) -> io::Result<Self> {
+        Self::start_in(options, None)
+    }
+
+    /// With `machine`, the agent is the init of a virtual machine.
+    pub(crate) fn start_in(options: Options, machine: Option<(Machine, Remote)>) -> io::Result<Self> {
+        let Options { transport, command, shares_network } = options;
+        let (machine, mut remote) = machine.unzip();
         let descriptor_limit = process::getrlimit(Resource::Nofile);
         // With the limit unchanged, the agent merely carries fewer connections.
         let _ = process::setrlimit(
@@ -82,25 +91,27 @@ impl Agent {
         let scan_requests = Arc::clone(&requests);
         let guard =
             shares_network.then(Guard::new).map(|mut guard| Box::new(move |to| guard.allows(to)) as _);
-        let engine = Arc::new(Engine::start_guarded(transport, guard, move |message| match message {
-            Message::ScanPorts { id } => scan_requests.scan(id),
-            Message::Signal { number: number @ 1..=sys::LAST_SIGNAL } => {
-                // A full pipe drops it, as the kernel drops a signal that is already pending.
-                let _ = rustix::io::write(&signal_requests, &[number as u8]);
-            }
-            _ => {}
-        })?);
+        let offers = remote.iter_mut().flat_map(|remote| remote.offers.drain(..)).collect();
+        let engine =
+            Arc::new(Engine::start_with(transport, Reach { guard, offers }, move |message| match message {
+                Message::ScanPorts { id } => scan_requests.scan(id),
+                Message::Signal { number: number @ 1..=sys::LAST_SIGNAL } => {
+                    // A full pipe drops it, as the kernel drops a signal that is already pending.
+                    let _ = rustix::io::write(&signal_requests, &[number as u8]);
+                }
+                other => remote.iter().for_each(|remote| remote.on_message(&other)),
+            })?);
         let reporter = Arc::clone(&engine);
         let watcher = Watcher::start(requests, shares_network, move |message| reporter.report(message))?;
-        Ok(Self { command, descriptor_limit, engine, watcher, signals, requested_signals, null })
+        Ok(Self { command, descriptor_limit, engine, watcher, signals, requested_signals, null, machine })
     }
 
     /// Starts the command from the calling thread, and outlives it, so that its last bytes are delivered.
     ///
     /// Returns the command's status, or success without a command, once a signal stops the agent.
     /// No signal stops PID 1, which lives as long as its guest.
-    pub fn supervise(self) -> io::Result<ExitCode> {
-        let (mut state, mut stopping) = (self.start_command(), false);
+    pub fn supervise(mut self) -> io::Result<ExitCode> {
+        let (mut state, mut stopping) = (self.start_command()?, false);
         loop {
             let mut sources = [
                 PollFd::new(&self.signals, PollFlags::IN),
@@ -137,24 +148,24 @@ impl Agent {
         }
     }
 
-    fn start_command(&self) -> State {
-        let Some(command) = &self.command else { return State::NoCommand };
-        let started = command.start(self.descriptor_limit);
+    fn start_command(&mut self) -> io::Result<State> {
+        let Some(command) = &self.command else { return Ok(State::NoCommand) };
+        let started = command.start(self.descriptor_limit, self.machine.as_ref());
         // The far end of a pipe must see the command close it, so we keep no copy.
         if let Some(null) = &self.null {
             let _ = (stdio::dup2_stdin(null), stdio::dup2_stdout(null));
         }
-        match started {
-            Ok(command) => State::Running(command),
-            Err(error) => {
-                let _ = io::stderr().write_all(format!("ringway: {error}\n").as_bytes());
-                self.finish(error.exit_code)
-            }
+        let complaint = started.as_ref().err().map(|error| format!("ringway: {error}\n"));
+        match (&mut self.machine, complaint) {
+            (Some(machine), complaint) => machine.connect(complaint.as_deref())?,
+            (None, Some(complaint)) => drop(io::stderr().write_all(complaint.as_bytes())),
+            (None, None) => {}
         }
+        Ok(started.map_or_else(|error| self.finish(error.exit_code), State::Running))
     }
 
     /// Collects every child that has ended.
-    fn reap(&self, mut state: State) -> State {
+    fn reap(&mut self, mut state: State) -> State {
         let childless = loop {
             match (process::wait(WaitOptions::NOHANG), state) {
                 (Ok(Some((child, status))), State::Running(command)) if child == command => {
@@ -172,12 +183,15 @@ impl Agent {
         state
     }
 
-    fn finish(&self, code: i32) -> State {
+    fn finish(&mut self, code: i32) -> State {
         if is_init() {
             // `kill(-1)`. Sent by PID 1, it reaches its own PID namespace and nothing else.
             let _ = process::kill_process_group(Pid::INIT, Signal::KILL);
             // Whoever reads the command's output now gets to its end.
-            let _ = self.null.as_ref().map(stdio::dup2_stderr);
+            match &mut self.machine {
+                Some(machine) => machine.finish(),
+                None => drop(self.null.as_ref().map(stdio::dup2_stderr)),
+            }
         }
         self.engine.report(Message::Exit { code });
         State::Exited(code)

@@ -139,7 +139,7 @@ impl Guest {
         removed
     }
 
-    async fn ask<T: Send + 'static>(
+    pub(crate) async fn ask<T: Send + 'static>(
         &self,
         question: impl FnOnce(&mut Sandbox, &mut Reactor) -> T + Send + 'static,
     ) -> Result<T, Error> {

@@ -15,6 +15,7 @@ mod sandbox;
 mod sandboxes;
 mod start;
 mod status;
+mod stdio;
 mod web;
 
 pub use descriptors::has_room_for_client;
@@ -24,4 +25,5 @@ pub use ringway_relay::Counters;
 pub use ringway_tunnel::control::Port;
 pub use start::{Config, Proxy, StartError};
 pub use status::Status;
+pub use stdio::{Stdio, Streams};
 pub use web::{OnApiRequest, Web, WebConfig};

@@ -1,9 +1,9 @@
 //! One guest, as its core holds it: the device, the relay on top of it, and the listeners that feed that.
 
 use std::os::fd::OwnedFd;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use ringway_relay::{Completion, Counters, Kind, Reactor, Relay, Role, Token, loopback_authority};
+use ringway_relay::{Completion, Counters, Kind, Notice, Reactor, Relay, Role, Token, loopback_authority};
 use ringway_tunnel::VSOCK_PORT;
 use ringway_tunnel::control::{Message, Port};
 use ringway_vsock::Link;
@@ -99,6 +99,10 @@ impl Sandbox {
             tracing::warn!(parent: &self.span, "{complaint}");
         }
         while let Some(notice) = self.relay.next_notice() {
+            if notice == Notice::Up {
+                let unix_us = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+                self.relay.send(&Message::Clock { unix_us });
+            }
             self.reports.note(notice);
         }
     }

@@ -16,10 +16,12 @@ pub mod loan;
 mod pacer;
 pub mod pipe;
 mod pool;
+pub mod pump;
 mod reactor;
 mod relay;
 pub mod socket;
 mod splice;
+pub mod terminal;
 
 pub use conduit::Conduit;
 pub use counters::Counters;

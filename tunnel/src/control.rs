@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::limits::MAX_MESSAGE_BYTES;
+use crate::stdio::Size;
 
 /// The authority of the `CONNECT` stream that carries these messages.
 pub const AUTHORITY: &str = "control.ringway.invalid:1";
@@ -29,6 +30,10 @@ pub enum Message {
     ScanPorts { id: u64 },
     /// From the proxy: signal the command.
     Signal { number: i32 },
+    /// From the proxy: the size of the command's terminal.
+    Resize(Size),
+    /// From the proxy, at the start of each session: the host's time of day.
+    Clock { unix_us: u64 },
     /// A message from a later version.
     #[serde(other)]
     Unknown,
@@ -109,6 +114,11 @@ mod tests {
             (r#"{"type":"exit","code":137}"#, Message::Exit { code: 137 }),
             (r#"{"type":"scan_ports","id":3}"#, Message::ScanPorts { id: 3 }),
             (r#"{"type":"signal","number":15}"#, Message::Signal { number: 15 }),
+            (r#"{"type":"resize","rows":24,"columns":80}"#, Message::Resize(Size { rows: 24, columns: 80 })),
+            (
+                r#"{"type":"clock","unix_us":1700000000000000}"#,
+                Message::Clock { unix_us: 17 * 10u64.pow(14) },
+            ),
         ] {
             assert_eq!(message.encode(), format!("{line}\n").into_bytes());
             assert_eq!(decode(&message.encode()), Ok(vec![message]));

@@ -9,6 +9,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod boot;
 mod connection;
 pub mod control;
 mod error;
@@ -18,6 +19,7 @@ mod huffman;
 pub mod limits;
 mod receive;
 mod settings;
+pub mod stdio;
 mod stream;
 mod window;
 

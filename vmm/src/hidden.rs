@@ -66,10 +66,13 @@ const MAX_LINKS: usize = 40;
 /// `nobody`. In a user namespace, the files of every unmapped user seem to be its.
 const OVERFLOW_USER: u32 = 65534;
 
-/// The usual credential stores of this process's user, whether or not they exist.
+/// The usual credential stores of this process's user, and the cache of what guests boot, whether or not they exist.
 pub(crate) fn credential_stores() -> BTreeSet<PathBuf> {
     let accounts = fs::read_to_string("/etc/passwd").unwrap_or_default();
-    stores(|name| env::var_os(name), home_of(rustix::process::geteuid().as_raw(), &accounts))
+    let mut stores =
+        stores(|name| env::var_os(name), home_of(rustix::process::geteuid().as_raw(), &accounts));
+    stores.insert(crate::image::default_cache());
+    stores
 }
 
 fn stores(variable: impl Fn(&str) -> Option<OsString>, account_home: Option<PathBuf>) -> BTreeSet<PathBuf> {

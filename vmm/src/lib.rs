@@ -1,5 +1,6 @@
 //! Starts guests.
 
 mod hidden;
+pub mod image;
 pub mod machine;
 pub mod process;

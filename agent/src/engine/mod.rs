@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
+use ringway_relay::pipe::Near;
 use ringway_relay::{Reactor, RingSize};
 use ringway_tunnel::control::Message;
 
@@ -27,6 +28,13 @@ pub enum Transport {
 
 /// Asked before each attempt to reach an app, on the engine's thread. False counts as a refusal.
 pub type DialGuard = Box<dyn FnMut(SocketAddr) -> bool + Send>;
+
+/// What the proxy's streams may lead to.
+pub(crate) struct Reach {
+    pub guard: Option<DialGuard>,
+    /// The command's standard streams, each with its authority.
+    pub offers: Vec<(&'static str, Near)>,
+}
 
 /// The data path's thread. It connects, and reconnects, by itself. Dropping it closes every connection.
 pub struct Engine {
@@ -48,11 +56,19 @@ impl Engine {
         guard: Option<DialGuard>,
         on_message: impl FnMut(Message) + Send + 'static,
     ) -> io::Result<Self> {
+        Self::start_with(transport, Reach { guard, offers: Vec::new() }, on_message)
+    }
+
+    pub(crate) fn start_with(
+        transport: Transport,
+        reach: Reach,
+        on_message: impl FnMut(Message) + Send + 'static,
+    ) -> io::Result<Self> {
         let outbox = Arc::new(Outbox::new()?);
         let (shared, (report, started)) = (outbox.clone(), mpsc::sync_channel(1));
         let thread = thread::Builder::new().name("ringway-engine".into()).spawn(move || match transport {
-            Transport::Vsock => run(kernel::KernelLink::new(), guard, shared, on_message, report),
-            Transport::VhostUser(path) => run(Ok(driver::new_link(path)), guard, shared, on_message, report),
+            Transport::Vsock => run(kernel::KernelLink::new(), reach, shared, on_message, report),
+            Transport::VhostUser(path) => run(Ok(driver::new_link(path)), reach, shared, on_message, report),
         })?;
         started.recv().map_err(io::Error::other)??;
         Ok(Self { outbox, thread: Some(thread) })
@@ -75,15 +91,22 @@ impl Drop for Engine {
 
 fn run(
     link: io::Result<impl Carrier>,
-    guard: Option<DialGuard>,
+    reach: Reach,
     outbox: Arc<Outbox>,
     on_message: impl FnMut(Message),
     report: mpsc::SyncSender<io::Result<()>>,
 ) {
-    match link.and_then(|link| Ok((link, Reactor::new(RingSize::Small).map_err(io::Error::other)?))) {
+    let make_reactor = || {
+        let mut reactor = Reactor::new(RingSize::Small).map_err(io::Error::other)?;
+        if !reach.offers.is_empty() {
+            reactor.poster()?;
+        }
+        io::Result::Ok(reactor)
+    };
+    match link.and_then(|link| Ok((link, make_reactor()?))) {
         Ok((link, mut reactor)) => {
             let _ = report.send(Ok(()));
-            let mut worker = EngineWorker::new(&mut reactor, link, guard, outbox, on_message);
+            let mut worker = EngineWorker::new(&mut reactor, link, reach, outbox, on_message);
             ringway_relay::run(&mut reactor, &mut worker);
         }
         Err(error) => drop(report.send(Err(error))),

@@ -10,7 +10,7 @@ use ringway_relay::{Completion, Kind, Notice, Reactor, Relay, Role, Token, Worke
 use ringway_tunnel::control::Message;
 use ringway_vsock::Link;
 
-use super::DialGuard;
+use super::Reach;
 use super::outbox::Outbox;
 
 /// The wait before dialling again doubles from the first of these to the second.
@@ -44,7 +44,7 @@ impl<L: Carrier, F: FnMut(Message)> EngineWorker<L, F> {
     pub(super) fn new(
         reactor: &mut Reactor,
         link: L,
-        guard: Option<DialGuard>,
+        Reach { guard, offers }: Reach,
         outbox: Arc<Outbox>,
         on_message: F,
     ) -> Self {
@@ -53,6 +53,7 @@ impl<L: Carrier, F: FnMut(Message)> EngineWorker<L, F> {
         if let Some(guard) = guard {
             relay.guard_dials(guard);
         }
+        offers.into_iter().for_each(|(authority, pipe)| relay.offer(authority, pipe));
         Self {
             relay,
             outbox,

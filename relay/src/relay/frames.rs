@@ -111,6 +111,7 @@ impl<L: Link> Relay<L> {
         match (self.role, port) {
             (Role::Proxy { .. }, _) if authority == AUTHORITY => self.accept_control(channel, id),
             (Role::Agent, Some(port @ 1..)) => self.dial_app(reactor, channel, id, port),
+            _ if self.take_offer(reactor, channel, id, authority) => {}
             _ => self.refuse(channel, id, status::FORBIDDEN),
         }
     }

@@ -8,6 +8,7 @@ mod control;
 mod deliver;
 mod frames;
 mod lending;
+mod own;
 mod session;
 mod settle;
 mod tunnel;
@@ -25,6 +26,7 @@ use rustix::io::Errno;
 use crate::conduit::Conduit;
 use crate::counters::Counters;
 use crate::loan::{Loan, Outcome, Progress};
+use crate::pipe::Near;
 use crate::pool::Pool;
 use crate::reactor::{Completion, Kind, Reactor, Reads, Token};
 use crate::socket;
@@ -67,6 +69,7 @@ pub struct Relay<L> {
     pool: Pool,
     returns: VecDeque<(Loan, Outcome)>,
     dial_guard: dial::Guard,
+    offers: Vec<(&'static str, Near)>,
     budget: Budget,
     counters: Counters,
     notices: VecDeque<Notice>,
@@ -90,6 +93,7 @@ impl<L: Link> Relay<L> {
             pool: Pool::default(),
             returns: VecDeque::new(),
             dial_guard: None,
+            offers: Vec::new(),
             budget: Budget::default(),
             counters: Counters::default(),
             notices: VecDeque::new(),
@@ -181,9 +185,9 @@ impl<L: Link> Relay<L> {
     }
 
     pub fn counters(&self) -> Counters {
-        let splices = || self.splices.iter().map(|(_, splice)| splice);
+        let splices = || self.splices.iter().map(|(_, splice)| splice).filter(|splice| !splice.is_own);
         Counters {
-            open: self.splices.len() as u64,
+            open: splices().count() as u64,
             idle: self.pool.open_streams() as u64,
             undelivered: splices().filter(|splice| !splice.is_delivered()).count() as u64,
             buffered_bytes: splices().map(|splice| splice.spill.len() as u64).sum(),

@@ -56,6 +56,8 @@ pub(crate) struct Splice {
     generation: u32,
     pub(crate) socket: Conduit,
     pub(crate) lent: Option<Lent>,
+    /// It carries the command's input or output, and is counted as no connection.
+    pub(crate) is_own: bool,
     pub(crate) channel: Channel,
     pub(crate) stream: StreamId,
     pub(crate) dial: Option<Dial>,
@@ -174,10 +176,6 @@ pub(crate) struct Splices {
 }
 
 impl Splices {
-    pub(crate) fn len(&self) -> usize {
-        self.slab.len()
-    }
-
     /// The key that the next splice to be inserted must have, unless no token could name its slot.
     pub(crate) fn next_key(&self, generation: u32) -> Option<Key> {
         let index = self.slab.vacant_key();
@@ -195,6 +193,7 @@ impl Splices {
             generation: key.generation,
             socket,
             lent: None,
+            is_own: false,
             channel,
             stream,
             dial: None,

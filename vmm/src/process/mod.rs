@@ -78,7 +78,7 @@ pub fn remember_descriptor_limit() {
     descriptor_limit();
 }
 
-fn descriptor_limit() -> Option<u64> {
+pub(crate) fn descriptor_limit() -> Option<u64> {
     *DESCRIPTOR_LIMIT.get_or_init(|| getrlimit(Resource::Nofile).current)
 }
 
@@ -103,7 +103,8 @@ pub fn spawn(spec: Spec) -> Result<Process, Error> {
 }
 
 fn plan(spec: &Spec) -> Result<Plan, Error> {
-    check(spec)?;
+    check(&spec.command, &spec.env, &spec.hostname)?;
+    crate::image::reserve_cache(&spec.workdir);
     let absolute = |path: &Path| match std::path::absolute(path) {
         Ok(path) => Ok(path.into_os_string()),
         Err(error) => {
@@ -128,7 +129,7 @@ fn plan(spec: &Spec) -> Result<Plan, Error> {
     })
 }
 
-fn check(Spec { command, env, hostname, .. }: &Spec) -> Result<(), Error> {
+pub(crate) fn check(command: &[OsString], env: &[(OsString, OsString)], hostname: &str) -> Result<(), Error> {
     let holds = |text: &OsString, byte| text.as_encoded_bytes().contains(&byte);
     let in_host_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
     if command.first().is_none_or(|program| program.is_empty()) {
