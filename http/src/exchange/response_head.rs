@@ -122,8 +122,11 @@ impl Exchange {
             field::write(output, "Set-Cookie", &[cookie.as_bytes()]);
         }
         let mut may_frame = status >= 200 && status != NO_CONTENT;
+        // The public URL holds the client's `Host`, so mapping many would multiply what the app's window bounds.
+        let mut may_map = status >= 200;
         for (name, header) in response.fields.end_to_end() {
-            let mapped = (name == Name::Location).then(|| self.view.outward(header.value)).flatten();
+            let is_mapped = name == Name::Location && std::mem::take(&mut may_map);
+            let mapped = is_mapped.then(|| self.view.outward(header.value)).flatten();
             let is_kept = match name {
                 Name::ContentLength => std::mem::take(&mut may_frame),
                 Name::TransferEncoding => may_frame && !self.manner.is_http10,
