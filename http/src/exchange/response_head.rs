@@ -29,6 +29,12 @@ impl Response<'_> {
         if fields.has(Name::TransferEncoding) {
             let is_chunked = |coding: &&[u8]| coding.eq_ignore_ascii_case(b"chunked");
             let codings = || fields.list(Name::TransferEncoding);
+            let mut members =
+                fields.all(Name::TransferEncoding).flat_map(|it| it.split(|&byte| byte == b','));
+            let is_name = |text: &[u8]| !text.is_empty() && text.iter().copied().all(field::is_token);
+            if !members.all(|member| is_name(member.trim_ascii())) {
+                return Err("its Transfer-Encoding is not a list of names");
+            }
             return match (codings().filter(is_chunked).count(), codings().last().filter(is_chunked)) {
                 _ if fields.has(Name::ContentLength) => {
                     Err("it has both Content-Length and Transfer-Encoding")
