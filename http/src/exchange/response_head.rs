@@ -17,7 +17,7 @@ const UPGRADE_REQUIRED: u16 = 426;
 
 struct Response<'a> {
     status: u16,
-    reason: &'a str,
+    reason: &'a [u8],
     is_http10: bool,
     fields: Fields<'a>,
 }
@@ -54,6 +54,11 @@ impl Response<'_> {
     }
 }
 
+fn raw_reason(head: &[u8]) -> &[u8] {
+    let line = head.trim_ascii_start().split(|byte| matches!(byte, b'\r' | b'\n')).next();
+    line.and_then(|line| line.get("HTTP/1.1 200 ".len()..)).unwrap_or_default()
+}
+
 impl Exchange {
     /// Takes a whole head, and appends the client's.
     pub(super) fn on_head(&mut self, head: &[u8], output: &mut Vec<u8>) -> Result<(), Refusal> {
@@ -67,6 +72,8 @@ impl Exchange {
         else {
             return Err(Refusal::bad_answer("it has no status"));
         };
+        // httparse checks a reason that is not ASCII, but gives it as empty.
+        let reason = if reason.is_empty() { raw_reason(head) } else { reason.as_bytes() };
         let fields = Fields::new(parsed.headers, &mut names);
         let response = Response { status, reason, is_http10: parsed.version == Some(0), fields };
         match status {
@@ -123,7 +130,7 @@ impl Exchange {
         let status = response.status;
         output.extend_from_slice(b"HTTP/1.1 ");
         output.extend([100, 10, 1].map(|unit| b'0' + (status / unit % 10) as u8));
-        [" ", response.reason, "\r\n"].iter().for_each(|part| output.extend_from_slice(part.as_bytes()));
+        [b" ", response.reason, b"\r\n"].iter().for_each(|part| output.extend_from_slice(part));
         if let Some(cookie) = self.cookie.take_if(|_| status >= 200 || status == SWITCHING_PROTOCOLS) {
             field::write(output, "Set-Cookie", &[cookie.as_bytes()]);
         }
