@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use crate::access::{around_signature, link};
 use crate::field::Name;
 use crate::head::{Request, as_authority};
-use crate::route::Caller;
-use crate::site::Policy;
+use crate::route::{Caller, segment};
+use crate::site::{Policy, Sites};
 
 /// Who sent a request, and to what name: by our own knowledge, or by a trusted proxy's word.
 pub(crate) struct Client<'a> {
@@ -75,6 +75,14 @@ fn is_same_authority(is_https: bool, one: &str, other: &str) -> bool {
     !one.is_empty() && one.eq_ignore_ascii_case(other)
 }
 
+/// `url` without its signature, if it is a signed route to any sandbox.
+fn without_signature(url: &str, sites: &dyn Sites) -> Option<String> {
+    let (.., path) = split_url(url)?;
+    let (before, after) = around_signature(path)?;
+    sites.find(segment(before)?.0)?;
+    Some(format!("{}{before}{after}", &url[..url.len() - path.len()]))
+}
+
 impl View {
     pub(crate) fn scheme(&self) -> &'static str {
         if self.is_https { "https" } else { "http" }
@@ -92,27 +100,20 @@ impl View {
     }
 
     /// An `Origin` or a `Referer` as the app should see it: ours is mapped, and no credential is left in any.
-    pub(crate) fn inward(&self, url: &[u8]) -> Vec<u8> {
+    pub(crate) fn inward(&self, url: &[u8], sites: &dyn Sites) -> Vec<u8> {
         let text = String::from_utf8_lossy(url);
         let mapped = Self::after_origin(self.is_https, &self.host, text.as_bytes()).map(|rest| {
-            let (before, after) = self.split_at_signature(rest).unwrap_or((rest, ""));
+            let signed = rest.strip_prefix(&self.prefix).map(|after| (self.shown_prefix(), after));
+            let (before, after) = signed.unwrap_or((rest, ""));
             match &self.shown_host {
                 Some(host) => format!("{}://{host}{before}{after}", self.scheme()),
                 None => format!("{}{before}{after}", &text[..text.len() - rest.len()]),
             }
         });
-        match link::without_token(mapped.as_deref().unwrap_or(&text)) {
+        let mapped = mapped.as_deref().unwrap_or(&text);
+        match link::without_token(without_signature(mapped, sites).as_deref().unwrap_or(mapped)) {
             changed if changed != text => changed.into_owned().into_bytes(),
             _ => url.into(),
-        }
-    }
-
-    /// On a prefix route, the page may also have been another signed route's.
-    fn split_at_signature<'a>(&self, path: &'a str) -> Option<(&'a str, &'a str)> {
-        match path.strip_prefix(&self.prefix) {
-            _ if self.prefix.is_empty() => None,
-            Some(after) => Some((&path[..self.shown_prefix_bytes], after)),
-            None => around_signature(path),
         }
     }
 

@@ -58,7 +58,7 @@ impl Passage<'_> {
             let mut write = |value: &[u8]| field::write(head, header.name, &[value]);
             match name {
                 Name::Host => write(host),
-                Name::Origin | Name::Referer => write(&view.inward(header.value)),
+                Name::Origin | Name::Referer => write(&view.inward(header.value, self.gate.context.sites)),
                 Name::Cookie => match link::without_cookie(header.value) {
                     kept if kept.is_empty() && !header.value.is_empty() => {}
                     kept => write(&kept),
