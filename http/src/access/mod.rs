@@ -142,14 +142,16 @@ impl<'a> Gate<'a> {
         let fields = self.request.fields;
         let fetch_site = fields.first(Name::FetchSite);
         let is_marked = fetch_site.is_some_and(|site| !matches!(site, b"same-origin" | b"none"));
-        if self.request.is_safe() && !self.request.upgrades() {
-            return is_marked && fields.first(Name::FetchMode).is_some_and(|mode| mode != b"navigate");
+        let is_read = self.request.is_safe() && !self.request.upgrades();
+        if let Some(mode) = fields.first(Name::FetchMode).filter(|_| is_read) {
+            return is_marked && mode != b"navigate";
         }
         // A page that withholds its referrer sends `null` even to itself.
         let is_own = |origin: &[u8]| {
             View::after_origin(self.client.is_https, self.client.host, origin).is_some_and(str::is_empty)
                 || origin == b"null" && fetch_site == Some(b"same-origin")
         };
-        is_marked || !fields.all(Name::Origin).all(is_own)
+        // Without TLS nothing is marked. A navigation then has no `Origin`, and a script's fetch has one.
+        is_marked && !is_read || !fields.all(Name::Origin).all(is_own)
     }
 }
