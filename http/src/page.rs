@@ -54,6 +54,7 @@ fn sentence(text: &str) -> String {
             '<' => html += "&lt;",
             '>' => html += "&gt;",
             '"' => html += "&quot;",
+            '\'' => html += "&#39;",
             '`' => {}
             _ if character.is_control() => html.push(char::REPLACEMENT_CHARACTER),
             _ if index == 0 => html.push(character.to_ascii_uppercase()),
