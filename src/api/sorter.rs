@@ -92,6 +92,10 @@ impl Sorter {
                     Ok(None) if *seen <= MAX_HEAD_BYTES => return false,
                     Ok(Some(head)) if head.is_expose && !self.is_declined => self.next = Next::Expose,
                     Ok(Some(head)) => (self.cleared, self.next) = (head.head_bytes, Next::Body(head.body)),
+                    // The data plane words its refusal, and logs it.
+                    Err(_) if starts_as_expose(&self.waiting) && !self.is_declined => {
+                        self.next = Next::Expose
+                    }
                     Ok(None) | Err(_) => self.next = Next::Unknown,
                 }
                 self.is_declined = false;
@@ -106,4 +110,8 @@ impl Sorter {
         }
         true
     }
+}
+
+fn starts_as_expose(request: &[u8]) -> bool {
+    request.split(|&byte| byte == b' ').nth(1).is_some_and(ringway_http::is_expose)
 }
