@@ -23,6 +23,9 @@ pub const PIPE_BYTES: usize = 128 << 10;
 /// With this much of a tunnel's output unsent, filters keep their bytes.
 pub const MAX_FILTERED_OUTPUT_BYTES: usize = 256 << 10;
 
+/// One read of bytes that have nowhere to go.
+pub const DISCARD_BYTES: usize = 16 << 10;
+
 /// Streams of one sandbox that wait for their next loan.
 pub const MAX_IDLE_STREAMS: usize = 16_384;
 

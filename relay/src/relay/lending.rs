@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::tunnel::Tag;
 use super::{Relay, loopback_authority};
-use crate::limits::MAX_FILTERED_OUTPUT_BYTES;
+use crate::limits::{DISCARD_BYTES, MAX_FILTERED_OUTPUT_BYTES};
 use crate::loan::{Loan, LoanId, Outcome, Progress, Reuse, Want};
 use crate::reactor::{Completion, Reactor};
 use crate::splice::{Key, Lent, Splice};
@@ -163,6 +163,9 @@ impl<L: Link> Relay<L> {
             _ => return false,
         };
         if !splice.spill.is_empty() {
+            if closing.stream_failed {
+                self.discard_input(reactor, key);
+            }
             return true;
         }
         let (port, now) = (lent.port, Instant::now());
@@ -184,6 +187,30 @@ impl<L: Link> Relay<L> {
         }
         self.give_back(splice, outcome);
         true
+    }
+
+    /// Reads what the filter wants, and drops what it makes of that. The stream takes no more, and a peer that is
+    /// left stuck writing would never read the spill.
+    fn discard_input(&mut self, reactor: &mut Reactor, key: Key) {
+        let Some(splice) = self.splices.get(key) else { return };
+        let Some(Lent { filter, .. }) = &mut splice.lent else { return };
+        filter.consume_outgoing(filter.outgoing().len());
+        let most = match filter.socket_want() {
+            _ if !splice.is_readable || splice.closing.socket_drained => return,
+            Want::Nothing => return,
+            Want::Run(bytes) => bytes.min(DISCARD_BYTES as u64) as usize,
+            Want::Copy(bytes) => bytes,
+        };
+        let mut error = None;
+        self.reads.push((), &splice.socket, most);
+        self.reads.run(reactor, |_, (), result, _| match result {
+            Ok([]) => splice.closing.socket_drained = true,
+            Ok(bytes) => filter.read_from_socket(bytes),
+            Err(Errno::AGAIN) => splice.is_readable = false,
+            Err(other) => error = Some(other),
+        });
+        error.into_iter().for_each(|error| splice.note_error(error));
+        self.splices.touch(key);
     }
 
     pub(super) fn give_back(&mut self, splice: Splice, outcome: Outcome) {
