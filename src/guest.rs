@@ -10,7 +10,8 @@ use ringway_vmm::process;
 ///
 /// `main` calls this first: before it starts a thread, opens a file or raises its descriptor limit.
 pub fn main_if_guest() -> Option<ExitCode> {
-    if let Some(status) = ringway_agent::init::main_if_init() {
+    if let Some(status) = ringway_agent::init::main_if_init().or_else(ringway_vmm::files::main_if_file_server)
+    {
         return Some(status);
     }
     if !process::is_guest() {

@@ -1,5 +1,6 @@
 //! Starts guests.
 
+pub mod files;
 mod hidden;
 pub mod image;
 pub mod machine;

@@ -7,6 +7,8 @@ use std::os::unix::net::UnixStream;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::View;
+
 /// Well above the encoded size of any command line and environment that the kernel would accept.
 const MAX_MESSAGE_BYTES: u64 = 64 << 20;
 
@@ -16,14 +18,9 @@ const MAX_MESSAGE_BYTES: u64 = 64 << 20;
 /// sandbox's first process, which starts out privileged and in sight of the host's files.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Plan {
-    pub user: u32,
-    pub group: u32,
-    pub hostname: String,
+    pub view: View,
     pub command: Vec<OsString>,
     pub env: Vec<(OsString, OsString)>,
-    pub workdir: OsString,
-    pub rootfs: Option<OsString>,
-    pub hidden: Vec<OsString>,
     pub vhost_user_socket: OsString,
     pub terminal: bool,
     pub host_network: bool,

@@ -1,4 +1,4 @@
-//! The current executable run again in another role, in the host's own namespaces.
+//! The current executable run again in another role, in the host's namespaces or its own.
 //!
 //! As with a sandbox, a plan travels one way over the lifeline and a result the other.
 
@@ -18,20 +18,41 @@ use super::{Context, Error, Process, channel};
 /// If none comes, `silence` says why, given the process and what went wrong with the wait.
 pub(crate) fn start(
     name: &'static CStr,
-    [input, output, errors]: [OwnedFd; 3],
+    stdio: [OwnedFd; 3],
     plan: &impl Serialize,
     timeout: Duration,
     silence: impl FnOnce(&Process, io::Error) -> Error,
 ) -> Result<Process, Error> {
+    start_in(Namespaces::None, name, stdio, plan, timeout, silence).map(|(process, ())| process)
+}
+
+/// As [`start`], in a sandbox's namespaces, for a helper that calls [`enter_bare`](super::enter_bare).
+/// Returns what it gave to [`Lifeline::answer_with`].
+pub(crate) fn start_apart<T: DeserializeOwned>(
+    name: &'static CStr,
+    stdio: [OwnedFd; 3],
+    plan: &impl Serialize,
+) -> Result<(Process, T), Error> {
+    start_in(Namespaces::All, name, stdio, plan, super::SETUP_TIMEOUT, |_, error| Error::no_answer(error))
+}
+
+fn start_in<T: DeserializeOwned>(
+    namespaces: Namespaces,
+    name: &'static CStr,
+    [input, output, errors]: [OwnedFd; 3],
+    plan: &impl Serialize,
+    timeout: Duration,
+    silence: impl FnOnce(&Process, io::Error) -> Error,
+) -> Result<(Process, T), Error> {
     let (lifeline, far_end) = UnixStream::pair().context("make a lifeline")?;
     lifeline.set_read_timeout(Some(timeout)).context("bound a process's set-up")?;
     lifeline.set_write_timeout(Some(timeout)).context("bound a process's set-up")?;
-    let pidfd = sys::launch(name, Namespaces::None, [input, output, errors, far_end.into()])?;
+    let pidfd = sys::launch(name, namespaces, [input, output, errors, far_end.into()])?;
     let process = Process { pidfd, lifeline };
-    channel::send(&process.lifeline, plan)
-        .and_then(|()| channel::receive::<Result<(), Error>>(&process.lifeline))
+    let answer = channel::send(&process.lifeline, plan)
+        .and_then(|()| channel::receive::<Result<T, Error>>(&process.lifeline))
         .map_err(|error| silence(&process, error))??;
-    Ok(process)
+    Ok((process, answer))
 }
 
 /// Whether this process was started under `name`.
@@ -53,6 +74,10 @@ pub(crate) struct Lifeline(UnixStream);
 
 impl Lifeline {
     pub(crate) fn answer(&self, result: Result<(), Error>) {
+        self.answer_with(result);
+    }
+
+    pub(crate) fn answer_with(&self, result: Result<impl Serialize, Error>) {
         // If this cannot be sent, nobody is left to tell.
         let _ = channel::send(&self.0, &result);
     }

@@ -17,7 +17,7 @@ use rustix::thread::{self, CapabilitySet, CapabilitySets};
 use super::channel::{self, Plan};
 use super::error::{Context, Error};
 use super::forbidden::Stage;
-use super::{filter, scope, sys, view};
+use super::{View, filter, scope, sys, view};
 
 /// The first process's `argv[0]` and its name in `ps`.
 pub(super) const NAME: &CStr = c"ringway-sandbox";
@@ -102,10 +102,8 @@ impl Handshake {
 }
 
 fn set_up(plan: Plan, configure_network: impl FnOnce() -> io::Result<()>) -> Result<Guest, Error> {
-    keep_identity(&plan).context_at(Stage::UseCapabilities, "map the user into the sandbox")?;
-    mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)
-        .context_at(Stage::UseCapabilities, "make the sandbox's mounts private")?;
-    rustix::system::sethostname(plan.hostname.as_bytes()).context("set the host name")?;
+    claim_namespaces(&plan.view)?;
+    rustix::system::sethostname(plan.view.hostname.as_bytes()).context("set the host name")?;
     if !plan.host_network {
         configure_network().context("configure the sandbox's network")?;
     }
@@ -118,16 +116,39 @@ fn set_up(plan: Plan, configure_network: impl FnOnce() -> io::Result<()>) -> Res
     let limit = Rlimit { current: plan.descriptor_limit, ..process::getrlimit(Resource::Nofile) };
     process::setrlimit(Resource::Nofile, limit).context("restore the descriptor limit")?;
     drop_privileges().context("give up the sandbox's privileges")?;
-    process::chdir(&workdir).map_err(|error| {
-        let cause = format!("cannot enter the workdir {}: {error}", workdir.display());
-        Error::caller(cause, "Choose a folder that this user can enter without any privilege.")
-    })?;
+    enter_workdir(&workdir)?;
     let Plan { command, env, terminal, host_network, .. } = plan;
     Ok(Guest { command, env, terminal, host_network, vhost_user_socket })
 }
 
+/// Leaves a helper that has namespaces of its own in `view`, with no privilege and with nothing at `/proc`,
+/// `/sys`, `/dev`, `/tmp` and `/run`. It must not have started a thread.
+///
+/// Returns the workdir's path, and the process's `/proc/self/fd` as a mount that `..` does not lead out of.
+pub(crate) fn enter_bare(view: &View) -> Result<(PathBuf, OwnedFd), Error> {
+    claim_namespaces(view)?;
+    let descriptors = view::copy_of(Path::new("/proc/self/fd")).context("copy /proc/self/fd")?;
+    let workdir = view::build_bare(view)?;
+    drop_privileges().context("give up the file server's privileges")?;
+    enter_workdir(&workdir)?;
+    Ok((workdir, descriptors))
+}
+
+fn claim_namespaces(view: &View) -> Result<(), Error> {
+    keep_identity(view).context_at(Stage::UseCapabilities, "map the user into the sandbox")?;
+    mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)
+        .context_at(Stage::UseCapabilities, "make the sandbox's mounts private")
+}
+
+fn enter_workdir(workdir: &Path) -> Result<(), Error> {
+    process::chdir(workdir).map_err(|error| {
+        let cause = format!("cannot enter the workdir {}: {error}", workdir.display());
+        Error::caller(cause, "Choose a folder that this user can enter without any privilege.")
+    })
+}
+
 /// Maps the user and group to themselves: the one mapping that needs no privilege.
-fn keep_identity(Plan { user, group, .. }: &Plan) -> io::Result<()> {
+fn keep_identity(View { user, group, .. }: &View) -> io::Result<()> {
     fs::write("/proc/self/uid_map", format!("{user} {user} 1"))?;
     fs::write("/proc/self/setgroups", "deny")?;
     fs::write("/proc/self/gid_map", format!("{group} {group} 1"))

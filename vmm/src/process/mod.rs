@@ -19,7 +19,7 @@ use std::ffi::OsString;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -31,8 +31,9 @@ use rustix::process::{Resource, Signal, WaitId, WaitIdOptions, getrlimit, pidfd_
 use self::channel::Plan;
 pub(crate) use self::error::Context;
 pub use self::error::Error;
+pub(crate) use self::inside::enter_bare;
 pub use self::inside::{Guest, Handshake, enter, is_guest};
-use crate::hidden;
+pub(crate) use self::view::View;
 
 /// Set-up takes milliseconds, unless a network file system hangs.
 const SETUP_TIMEOUT: Duration = Duration::from_secs(20);
@@ -104,25 +105,12 @@ pub fn spawn(spec: Spec) -> Result<Process, Error> {
 
 fn plan(spec: &Spec) -> Result<Plan, Error> {
     check(&spec.command, &spec.env, &spec.hostname)?;
-    crate::image::reserve_cache(&spec.workdir);
-    let absolute = |path: &Path| match std::path::absolute(path) {
-        Ok(path) => Ok(path.into_os_string()),
-        Err(error) => {
-            Err(Error::caller(format!("cannot locate {path:?}: {error}"), "Give an absolute path."))
-        }
-    };
-    let stores = hidden::credential_stores();
-    let hidden = spec.hidden.iter().chain(&stores).chain([&spec.vhost_user_socket]);
+    let hidden = spec.hidden.iter().chain([&spec.vhost_user_socket]);
     Ok(Plan {
-        user: rustix::process::geteuid().as_raw(),
-        group: rustix::process::getegid().as_raw(),
-        hostname: spec.hostname.clone(),
+        view: View::new(&spec.hostname, &spec.workdir, spec.rootfs.as_deref(), hidden)?,
         command: spec.command.clone(),
         env: spec.env.clone(),
-        workdir: absolute(&spec.workdir)?,
-        rootfs: spec.rootfs.as_deref().map(absolute).transpose()?,
-        hidden: hidden.map(|path| absolute(path)).collect::<Result<_, _>>()?,
-        vhost_user_socket: absolute(&spec.vhost_user_socket)?,
+        vhost_user_socket: view::absolute(&spec.vhost_user_socket)?,
         terminal: spec.terminal,
         host_network: spec.host_network,
         descriptor_limit: descriptor_limit(),
@@ -131,21 +119,23 @@ fn plan(spec: &Spec) -> Result<Plan, Error> {
 
 pub(crate) fn check(command: &[OsString], env: &[(OsString, OsString)], hostname: &str) -> Result<(), Error> {
     let holds = |text: &OsString, byte| text.as_encoded_bytes().contains(&byte);
-    let in_host_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
     if command.first().is_none_or(|program| program.is_empty()) {
         Err(Error::caller("the command is empty", "Name a program to run."))
     } else if command.iter().chain(env.iter().map(|(_, value)| value)).any(|text| holds(text, 0)) {
         Err(Error::caller("the command or its environment holds a zero byte", "Pass binary data in a file."))
     } else if env.iter().any(|(name, _)| name.is_empty() || holds(name, 0) || holds(name, b'=')) {
         Err(Error::caller("a variable's name is empty, or holds `=` or a zero byte", "Rename the variable."))
-    } else if !(1..=MAX_HOST_NAME_BYTES).contains(&hostname.len()) || !hostname.bytes().all(in_host_name) {
-        Err(Error::caller(
-            format!("{hostname:?} is not a host name"),
-            "Use up to 64 letters, digits and hyphens.",
-        ))
     } else {
-        Ok(())
+        check_host_name(hostname)
     }
+}
+
+fn check_host_name(name: &str) -> Result<(), Error> {
+    let in_host_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+    if (1..=MAX_HOST_NAME_BYTES).contains(&name.len()) && name.bytes().all(in_host_name) {
+        return Ok(());
+    }
+    Err(Error::caller(format!("{name:?} is not a host name"), "Use up to 64 letters, digits and hyphens."))
 }
 
 impl Process {

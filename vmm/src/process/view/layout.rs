@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::View;
 use crate::hidden::{self, Trail};
-use crate::process::channel::Plan;
 use crate::process::error::{Context, Error};
 
 /// No path here passes through a symbolic link.
@@ -22,8 +22,8 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    pub fn resolve(plan: &Plan) -> Result<Self, Error> {
-        Self::new(Path::new(&plan.workdir), plan.rootfs.as_ref().map(Path::new), &plan.hidden)
+    pub fn resolve(view: &View) -> Result<Self, Error> {
+        Self::new(Path::new(&view.workdir), view.rootfs.as_ref().map(Path::new), &view.hidden)
     }
 
     fn new(workdir: &Path, rootfs: Option<&Path>, hidden: &[impl AsRef<Path>]) -> Result<Self, Error> {

@@ -6,6 +6,7 @@
 
 mod layout;
 mod mounts;
+mod plan;
 mod root;
 mod system;
 
@@ -21,24 +22,36 @@ use rustix::process::{chroot, fchdir, pivot_root, umask};
 use self::layout::Layout;
 pub(super) use self::mounts::copy_of;
 use self::mounts::{INERT, READ_ONLY, Scratch, attach, copy, locate, make_folders};
+pub(crate) use self::plan::View;
+pub(super) use self::plan::absolute;
 use super::channel::Plan;
 use super::error::{Context, Error};
 use super::sys::restrict_mounts;
 
 /// Replaces this process's root with the sandbox's, and returns the workdir's path in it.
 pub(super) fn build(plan: &Plan) -> Result<PathBuf, Error> {
+    let layout = Layout::resolve(&plan.view)?;
+    assemble(layout, &plan.view.hostname, Some(system::Parts::gather(plan)?))
+}
+
+/// As [`build`], but the sandbox's own folders are read-only, and empty except for the way to the workdir.
+pub(super) fn build_bare(view: &View) -> Result<PathBuf, Error> {
+    assemble(Layout::resolve(view)?, &view.hostname, None)
+}
+
+fn assemble(layout: Layout, hostname: &str, system: Option<system::Parts>) -> Result<PathBuf, Error> {
     let users_mask = umask(Mode::empty());
-    let layout = Layout::resolve(plan)?;
-    let system = system::Parts::gather(plan)?;
     let scratch = Scratch::mount().context("mount a tmpfs")?;
 
     for path in &layout.masked {
         let masked = locate(CWD, path).and_then(|place| scratch.mask(&place));
         masked.context(format_args!("hide {}", path.display()))?;
     }
-    let root = root::assemble(&scratch, &layout, &plan.hostname)
+    let root = root::assemble(&scratch, &layout, hostname)
         .context(format_args!("show {} as the sandbox's root", layout.root.display()))?;
-    system.mount(&scratch, &root)?;
+    if let Some(system) = system {
+        system.mount(&scratch, &root)?;
+    }
     share_workdir(&scratch, &layout, &root).context(format_args!("share {}", layout.workdir.display()))?;
     switch_to(&root).context("switch to the sandbox's root")?;
 

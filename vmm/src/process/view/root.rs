@@ -51,9 +51,7 @@ pub(super) fn assemble(scratch: &Scratch, layout: &Layout, hostname: &str) -> io
     for own in OWN {
         make_folders(&root, own)?;
     }
-    if workdir_in_root {
-        make_folders(&root, workdir)?;
-    }
+    make_folders(&root, workdir)?;
     if own_hosts {
         let place =
             locate(&root, HOSTS).or_else(|_| make_file(&make_folders(&root, "etc")?, "hosts", b""))?;

@@ -66,7 +66,7 @@ impl Parts {
         }
         let sys = create("sysfs", &[], READ_ONLY | NO_PROGRAMS | access_times("/sys")).ok();
         let terminal = plan.terminal.then(terminal_node).flatten();
-        let resolver = (plan.host_network && plan.rootfs.is_none()).then(Resolver::read).flatten();
+        let resolver = (plan.host_network && plan.view.rootfs.is_none()).then(Resolver::read).flatten();
         Ok(Self { proc, sys, terminal, resolver })
     }
 
