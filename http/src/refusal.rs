@@ -160,13 +160,13 @@ impl Refusal {
         };
         let names = listening.iter().filter(|(other, _)| *other != port);
         let others = match names.take(MAX_LISTED_PORTS).map(name).collect::<Vec<_>>().join(", ") {
-            names if !names.is_empty() => format!(", or use a port that listens: {names}"),
+            names if !names.is_empty() => format!(" These ports listen: {names}."),
             _ => String::new(),
         };
         Self::new(
             (502, "bad_gateway", "nothing listens yet"),
             format!("nothing in the sandbox listens on port {port}"),
-            format!("Start the app on 127.0.0.1:{port} or on all addresses{others}."),
+            format!("Start the app in the sandbox, on 127.0.0.1:{port} or on all addresses.{others}"),
         )
         .passing()
     }
