@@ -38,6 +38,10 @@ pub(super) const STREAM_WINDOW_BYTES: u32 = 128 << 10;
 /// Room for every stream's whole window, so that stalled streams hold up no other.
 pub(super) const CONNECTION_WINDOW_BYTES: u32 = MAX_STREAMS * STREAM_WINDOW_BYTES;
 
+/// `h2` charges for each small DATA frame until it is taken, and ends the connection at this sum. A frame that crosses
+/// a reset is never taken, so any real bound would end a sound connection in time. We leave no frame waiting there.
+pub(super) const SMALL_FRAME_BUDGET: usize = usize::MAX;
+
 /// The header list that `h2` decodes. It is above the limit on a head, so that the usual 431 explains that limit.
 /// From it `h2` derives its own: a bare 431 above it, and GOAWAY at four times it or after 11 CONTINUATION frames.
 pub(super) const MAX_DECODED_HEAD_BYTES: u32 = 2 * ringway_http::limits::MAX_HEAD_BYTES as u32;

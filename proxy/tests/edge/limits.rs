@@ -248,6 +248,33 @@ fn tiny_frames_on_a_stalled_stream_do_not_end_the_connection() {
     });
 }
 
+/// Frames that cross a reset, as those of a cancelled stream of short messages do. They add up over many calls.
+#[test]
+fn tiny_frames_behind_a_reset_do_not_end_a_clients_connection_or_an_apps() {
+    run(async {
+        let (rig, late) = (Rig::new().await, frame(DATA, 0, 1, b"x").repeat(128 << 10));
+        let call = |host: &str| {
+            frame(HEADERS, END_HEADERS, 1, &block("POST", host, "/", &[("content-type", "application/grpc")]))
+        };
+        let mut client = Raw::new(&rig).await;
+        client.0.send(call("none-1.localhost")).await;
+        client.until(&[RST_STREAM]).await;
+        client.0.send(&late).await;
+        client.ping().await;
+
+        let mut client = Raw::new(&rig).await;
+        client.0.send(call(&rig.host())).await;
+        let mut app = Raw(Peer::new(rig.app.socket().await));
+        app.0.take(PREFACE.len()).await;
+        app.0.send([frame(SETTINGS, 0, 0, &[]), frame(SETTINGS, ACK, 0, &[])].concat()).await;
+        app.until(&[HEADERS]).await;
+        client.0.send(cancel(1)).await;
+        app.until(&[RST_STREAM]).await;
+        app.0.send(&late).await;
+        app.ping().await;
+    });
+}
+
 #[test]
 fn the_preface_and_each_head_must_come_within_the_head_timeout() {
     run(async {

@@ -21,7 +21,8 @@ use crate::edge::http2::Client;
 use crate::edge::http2::flow::{Outlet, Parcel};
 use crate::edge::http2::wire::Wire;
 use crate::edge::limits::{
-    CONNECTION_WINDOW_BYTES, MAX_GRPC_CHANNELS, MAX_STREAM_ERRORS, MAX_UNSENT_CALLS, STREAM_WINDOW_BYTES,
+    CONNECTION_WINDOW_BYTES, MAX_GRPC_CHANNELS, MAX_STREAM_ERRORS, MAX_UNSENT_CALLS, SMALL_FRAME_BUDGET,
+    STREAM_WINDOW_BYTES,
 };
 use crate::edge::pipe::Pipe;
 use crate::edge::runtime::Runtime;
@@ -103,6 +104,7 @@ impl Channel {
             .initial_max_send_streams(0)
             .initial_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .data_frame_budget(SMALL_FRAME_BUDGET)
             .max_header_list_size(MAX_HEAD_BYTES as u32)
             .max_local_error_reset_streams(Some(MAX_STREAM_ERRORS))
             .handshake(wire.clone())

@@ -109,6 +109,7 @@ async fn call(
         let upload = pin!(async {
             if !is_bodiless {
                 let _ = pass_on(&mut body, &mut to_app, &tally.request_bytes).await;
+                body.hold().await;
             }
         });
         let download = async {

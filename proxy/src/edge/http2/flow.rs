@@ -1,7 +1,7 @@
 //! The two halves of a stream, with back-pressure.
 
 use std::cell::Cell;
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
@@ -45,8 +45,8 @@ pub(crate) enum Piece {
 
 /// What a peer sends.
 ///
-/// Frames are taken from `h2` as they come, also while nothing can be passed on. There each would cost far more than
-/// its bytes, and many small ones would end the whole connection. The stream's window bounds what waits here.
+/// Frames must be taken from `h2` as they come, also while nothing can be passed on: there each would cost far more
+/// than its bytes. So whoever holds this waits only through it. The stream's window bounds what waits here.
 pub(crate) struct Intake {
     stream: RecvStream,
     data: Vec<u8>,
@@ -115,6 +115,11 @@ impl Intake {
             if let Some(Err(Gone(reason))) = self.end { Poll::Ready(Ok(reason)) } else { Poll::Pending }
         };
         unless(poll_reset, work).await
+    }
+
+    /// Goes on taking frames that have nowhere to go, until the peer has gone.
+    pub(crate) async fn hold(&mut self) {
+        let _ = self.during(pending::<()>()).await;
     }
 }
 

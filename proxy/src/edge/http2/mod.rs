@@ -27,7 +27,7 @@ use self::wire::{Transport, Wire};
 use super::grpc;
 use super::limits::{
     CONNECTION_WINDOW_BYTES, MAX_DECODED_HEAD_BYTES, MAX_IDLE_PIPES, MAX_RESET_BURST, MAX_STREAM_ERRORS,
-    MAX_STREAM_TASKS, MAX_STREAMS, STREAM_WINDOW_BYTES,
+    MAX_STREAM_TASKS, MAX_STREAMS, SMALL_FRAME_BUDGET, STREAM_WINDOW_BYTES,
 };
 use super::runtime::{Runtime, Socket, Timer};
 use crate::web::Desk;
@@ -101,6 +101,7 @@ pub(super) async fn serve(
         .max_concurrent_streams(MAX_STREAMS)
         .initial_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .data_frame_budget(SMALL_FRAME_BUDGET)
         .max_header_list_size(MAX_DECODED_HEAD_BYTES)
         .max_pending_accept_reset_streams(MAX_RESET_BURST as usize)
         .max_local_error_reset_streams(Some(MAX_STREAM_ERRORS))

@@ -81,7 +81,7 @@ pub(crate) fn write_field(head: &mut Vec<u8>, name: &str, value: &[u8]) {
     [name.as_bytes(), b": ", value, b"\r\n"].iter().for_each(|part| head.extend_from_slice(part));
 }
 
-/// `None` if the client or the front has gone before the end.
+/// `None` if the client has gone before the end. If the front has, the caller sees that on the pipe.
 pub(super) async fn send_body(far: &Far, body: &mut Intake, is_chunked: bool) -> Option<()> {
     loop {
         let (bytes, is_last) = match body.next().await.ok()? {
@@ -90,11 +90,20 @@ pub(super) async fn send_body(far: &Far, body: &mut Intake, is_chunked: bool) ->
             Piece::End(trailers) if is_chunked => (last_chunk(&trailers.unwrap_or_default()), true),
             Piece::End(_) => return Some(()),
         };
-        body.during(send_all(far, &bytes)).await.ok()?.ok()?;
+        send(far, body, &bytes).await?;
         if is_last {
             return Some(());
         }
     }
+}
+
+/// Like [`send_body`], for any part of the request.
+pub(super) async fn send(far: &Far, body: &mut Intake, bytes: &[u8]) -> Option<()> {
+    let sent = body.during(send_all(far, bytes)).await.ok()?;
+    if sent.is_err() {
+        body.hold().await;
+    }
+    sent.ok()
 }
 
 fn chunk(data: &[u8]) -> Vec<u8> {

@@ -12,10 +12,9 @@ use ringway_http::Body;
 
 use super::answer::{Head, Reader, refuse};
 use super::flow::{Gone, Intake, Outlet, Piece};
-use super::request::{Framing, send_body, write_head};
+use super::request::{Framing, send, send_body, write_head};
 use super::{Client, Respond};
 use crate::edge::limits::UPLOAD_LINGER;
-use crate::edge::pipe::send_all;
 use crate::edge::side::Side;
 
 /// It is written out before its task starts. The fields that `h2` gives are large, and a task would hold them for life.
@@ -39,7 +38,7 @@ pub(super) async fn carry(client: &Client, mut request: Request, mut respond: Re
     let far = client.take_pipe();
     let (outcome, uploaded) = {
         let upload = pin!(async {
-            send_all(&far, &std::mem::take(&mut request.head)).await.ok()?;
+            send(&far, &mut request.body, &std::mem::take(&mut request.head)).await?;
             send_body(&far, &mut request.body, request.is_chunked).await
         });
         let mut upload = Side::new(upload);

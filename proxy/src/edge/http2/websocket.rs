@@ -56,7 +56,7 @@ pub(super) async fn carry(
         Ok(head) if head.response.status().is_success() => {
             return refuse(&mut respond, Refusal::bad_answer("it does not open the WebSocket"), false);
         }
-        Ok(head) => return pass_on(head, false, &mut reader, &mut respond).await.map(drop),
+        Ok(head) => return body.meanwhile(pass_on(head, false, &mut reader, &mut respond)).await.map(drop),
         Err(refusal) => return refuse(&mut respond, refusal, false),
     };
     // The key was ours, so the check is too.
