@@ -3,11 +3,13 @@
 //! In each direction the carrier asks what comes next. A *run* of payload it passes on unseen, and reports. Anything
 //! else it shows us, as a private copy, and sends what we make of that instead.
 
+mod dialect;
 mod from_app;
 mod from_client;
 mod request_head;
 mod response_head;
 
+use self::dialect::Dialect;
 use self::from_client::READ_BYTES;
 pub use self::from_client::Want;
 pub(crate) use self::request_head::Passage;
@@ -56,6 +58,7 @@ pub struct Exchange {
     place: Place,
     view: View,
     manner: Manner,
+    dialect: Dialect,
     knows_ports: bool,
     cookie: Option<String>,
     record: Option<Box<Record>>,
@@ -90,6 +93,7 @@ impl Exchange {
         Self {
             place,
             manner,
+            dialect: Dialect::of(request, passage.gate.client.caller),
             outgoing: passage.head(),
             sent: 0,
             is_replayable: request.is_idempotent(),

@@ -76,6 +76,7 @@ impl Exchange {
         let reason = if reason.is_empty() { raw_reason(head) } else { reason.as_bytes() };
         let fields = Fields::new(parsed.headers, &mut names);
         let response = Response { status, reason, is_http10: parsed.version == Some(0), fields };
+        self.dialect.check(status, fields).map_err(Refusal::bad_answer)?;
         match status {
             SWITCHING_PROTOCOLS => self.on_switch(&response, output)?,
             ..200 => {

@@ -121,11 +121,13 @@ fn every_framing_of_an_answer_ends_its_stream() {
 fn a_transfer_coding_that_http2_cannot_name_is_refused() {
     run(async {
         let rig = Rig::new().await;
-        let answer = rig.client().await.ask(rig.request("GET", "/"));
+        let answer = rig.client().await.ask(rig.request("GET", "/").header("accept", "text/html"));
         let (mut app, _) = rig.app.accept().await;
         app.send(CHUNKED_OK.replace("chunked", "gzip, chunked")).await;
         let (status, body) = text(answer).await;
-        assert!(status == 502 && body.contains("Content-Encoding"), "{body}");
+        assert!(status == 502 && body.contains("<html") && body.contains("Content-Encoding"), "{body}");
+        let record = &rig.records(1).await[0].0;
+        assert_eq!((record.status, record.error), (Some(502), Some("bad_gateway")));
     });
 }
 

@@ -107,5 +107,7 @@ fn an_app_that_does_not_switch_gets_none_of_the_clients_bytes() {
             assert_eq!(text(answer).await.0, status);
             assert_eq!(app.rest().await.0, b"");
         }
+        let logged: Vec<_> = rig.records(3).await.iter().map(|(record, _)| record.status).collect();
+        assert_eq!(logged, [403, 502, 502].map(Some));
     });
 }

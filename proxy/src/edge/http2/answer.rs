@@ -54,7 +54,7 @@ impl Head {
             } else if name == TRANSFER_ENCODING && field.value.eq_ignore_ascii_case(b"chunked") {
                 body = Body::chunked();
             } else if name == TRANSFER_ENCODING {
-                return Err("HTTP/2 has no transfer codings; use Content-Encoding");
+                return Err(BROKEN);
             } else if name == CONTENT_LENGTH {
                 body = Body::of_length(value.to_str().ok().and_then(|it| it.parse().ok()).ok_or(BROKEN)?);
             }
