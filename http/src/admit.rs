@@ -112,7 +112,7 @@ fn pass(
     if manner.wants_page && (manner.is_get || manner.is_head) && !gate.request.upgrades() {
         if let Some(cookie) = cookie {
             // The page's scripts could read a token that stayed in the address bar.
-            let answer = Answer::redirect(view.public_url(false, &link::without_token(rest)), manner);
+            let answer = Answer::redirect(view.relative_url(&link::without_token(rest)), manner);
             return Ok(Verdict::Answer(Box::new(answer.with("Set-Cookie", cookie))));
         }
         if !route.prefix.is_empty() && !rest.starts_with('/') {

@@ -118,13 +118,20 @@ impl View {
     }
 
     /// The client's URL for the app's `path`, with its origin if it has one.
-    pub(crate) fn public_url(&self, is_https: bool, path: &str) -> String {
-        let (scheme, path) = (if is_https { "https" } else { self.scheme() }, self.public_path(path));
+    fn public_url(&self, is_https: bool, path: &str) -> String {
+        let scheme = if is_https { "https" } else { self.scheme() };
         match &*self.host {
+            "" => self.relative_url(path),
+            host => format!("{scheme}://{host}{}", self.public_path(path)),
+        }
+    }
+
+    /// The same with no origin, which is right even if somebody has ended TLS before us and not said so.
+    pub(crate) fn relative_url(&self, path: &str) -> String {
+        match self.public_path(path) {
+            path if is_root_path(&path) => path,
             // `/.` keeps a path that starts with two slashes from being read as a host.
-            "" if !is_root_path(&path) => format!("/./{}", path.strip_prefix('/').unwrap_or(&path)),
-            "" => path,
-            host => format!("{scheme}://{host}{path}"),
+            path => format!("/./{}", path.strip_prefix('/').unwrap_or(&path)),
         }
     }
 

@@ -58,3 +58,16 @@ fn a_path_that_only_looks_signed_is_the_apps() {
         }
     }
 }
+
+/// A load balancer may have ended TLS without a word, and `http://` would then lead nowhere.
+#[test]
+fn a_links_redirect_keeps_the_browsers_own_scheme_and_host() {
+    let bench = Bench::secure();
+    let token = bench.sites[0].preview_token(3000, NOW + 1);
+    for (path, wanted) in [("/", "/"), ("/a", "/a"), ("//a.test", "/.//a.test"), ("/\\a.test", "/./\\a.test")]
+    {
+        let head = format!("GET {path}?token={token} HTTP/1.1\r\nHost: {HOST}\r\nAccept: text/html\r\n\r\n");
+        let answer = bench.admit(head.as_bytes()).unwrap().err().unwrap();
+        assert!(answer.fields.contains(&("Location", wanted.into())), "{:?}", answer.fields);
+    }
+}
