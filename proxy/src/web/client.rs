@@ -8,7 +8,7 @@ use ringway_relay::loan::{Filter, LoanId, Outcome};
 use ringway_relay::{Conduit, Kind, Reactor, Token};
 use slab::Slab;
 
-use super::FRONT;
+use super::{Excuse, FRONT};
 
 /// A client on its way to a front.
 pub(super) struct Arrival {
@@ -22,7 +22,7 @@ pub(super) enum Job {
     Read(Vec<u8>),
     Carry(Box<Exchange>),
     /// Join it to a guest's port for good.
-    Raw(Place, u16),
+    Raw(Place, u16, Excuse),
 }
 
 pub(super) enum State {

@@ -12,7 +12,7 @@ use ringway_relay::Conduit;
 use ringway_relay::pipe::{Far, pipe};
 
 use super::client::{Arrival, Job};
-use super::{Table, Web};
+use super::{Excuse, Table, Web};
 
 #[derive(Clone)]
 pub(crate) struct Desk(Rc<Inner>);
@@ -77,12 +77,12 @@ impl Desk {
     }
 
     /// Raw bytes to a guest's port, on any core. If nothing listens there, it is reset.
-    pub(crate) fn dial(&self, place: Place, port: u16) -> Far {
+    pub(crate) fn dial(&self, place: Place, port: u16, excuse: Excuse) -> Far {
         // It makes no request, so nobody asks who it is.
         let address = Ipv4Addr::UNSPECIFIED.into();
         self.open(
             Caller { address, door: Door::Gateway, is_tls: false, is_http2: true },
-            Job::Raw(place, port),
+            Job::Raw(place, port, excuse),
         )
     }
 

@@ -5,10 +5,14 @@ use ringway_relay::loan::{Filter, Loan, Outcome, Reuse};
 use ringway_relay::{Reactor, Token};
 
 use super::client::{Arrival, Job, State};
-use super::filter::{self, Http, Raw};
+use super::filter::{self, Excuse, Http, Raw};
 use super::limits::{PORTS_LOOK, PORTS_WAIT};
 use super::serve::Turn;
 use crate::mailbox::GuestId;
+
+fn no_stream() -> Refusal {
+    Refusal::overloaded("the sandbox takes no more connections at the moment")
+}
 
 impl Turn<'_> {
     pub(super) fn carry(&mut self, reactor: &mut Reactor, token: Token, exchange: Box<Exchange>) {
@@ -19,11 +23,17 @@ impl Turn<'_> {
         self.lend(reactor, token, (exchange.place(), exchange.port()), Box::new(Http(exchange)), reuse);
     }
 
-    pub(super) fn join(&mut self, reactor: &mut Reactor, token: Token, place: Place, port: u16) {
+    pub(super) fn join(
+        &mut self,
+        reactor: &mut Reactor,
+        token: Token,
+        (place, port): (Place, u16),
+        excuse: Excuse,
+    ) {
         if place.core != self.desk.core() {
-            return self.move_to(reactor, token, place.core, Job::Raw(place, port));
+            return self.move_to(reactor, token, place.core, Job::Raw(place, port, excuse));
         }
-        self.lend(reactor, token, (place, port), Box::new(Raw), Reuse::Never);
+        self.lend(reactor, token, (place, port), Box::new(Raw(excuse)), Reuse::Never);
     }
 
     fn move_to(&mut self, reactor: &mut Reactor, token: Token, core: usize, job: Job) {
@@ -41,6 +51,7 @@ impl Turn<'_> {
     ) {
         self.clients.set_deadline(token, None);
         let Some(sandbox) = self.sandboxes.wake_guest(GuestId(place.guest)) else {
+            filter::excuse(&*filter, Refusal::deleted);
             return match filter::exchange_of(filter) {
                 Some(exchange) => self.answer(reactor, token, *exchange.refuse(Refusal::deleted())),
                 None => self.close(reactor, token, true),
@@ -61,6 +72,11 @@ impl Turn<'_> {
         else {
             unreachable!("only a returned client is settled");
         };
+        match outcome {
+            Outcome::NoAgent => filter::excuse(&*filter, Refusal::not_connected),
+            Outcome::NoStream => filter::excuse(&*filter, no_stream),
+            _ => {}
+        }
         let Some(mut exchange) = filter::exchange_of(filter) else {
             return self.close(reactor, token, outcome != Outcome::Close { resets: false });
         };
@@ -80,9 +96,7 @@ impl Turn<'_> {
                 return self.say_nothing_listens(reactor, token);
             }
             Outcome::NoAgent => Refusal::not_connected,
-            Outcome::NoStream => {
-                || Refusal::overloaded("the sandbox takes no more connections at the moment")
-            }
+            Outcome::NoStream => no_stream,
             Outcome::Over | Outcome::Lost { .. } | Outcome::Removed => Refusal::no_answer,
         };
         let (ending, record) = exchange.end(excuse);

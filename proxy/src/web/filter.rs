@@ -1,14 +1,25 @@
 //! What the relay is told about a connection that it borrows.
 
 use std::any::Any;
+use std::sync::{Arc, OnceLock};
 
-use ringway_http::{self as http, Exchange};
+use ringway_http::{self as http, Exchange, Refusal};
 use ringway_relay::loan::{Filter, Progress, Want};
 
 pub(super) struct Http(pub(super) Box<Exchange>);
 
 /// Bytes both ways, as on a forward.
-pub(super) struct Raw;
+pub(super) struct Raw(pub(super) Excuse);
+
+/// Why a raw connection was reset before the app could be dialled, if it was.
+pub(crate) type Excuse = Arc<OnceLock<Refusal>>;
+
+/// Does nothing unless it is [`Raw`].
+pub(super) fn excuse(filter: &dyn Filter, refusal: fn() -> Refusal) {
+    if let Some(Raw(excuse)) = (filter as &dyn Any).downcast_ref() {
+        excuse.get_or_init(refusal);
+    }
+}
 
 /// `None` if it was [`Raw`].
 pub(super) fn exchange_of(filter: Box<dyn Filter>) -> Option<Box<Exchange>> {

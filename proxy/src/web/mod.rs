@@ -27,6 +27,7 @@ use tokio::sync::oneshot;
 
 use self::client::{Arrival, Job};
 pub(crate) use self::desk::Desk;
+pub(crate) use self::filter::Excuse;
 use self::front::Entrance;
 pub(crate) use self::front::{FRONT, Front};
 use crate::edge::{self, Tls};

@@ -27,7 +27,7 @@ impl Turn<'_> {
         match job {
             Job::Read(input) => self.read_on(token, input),
             Job::Carry(exchange) => self.carry(reactor, token, exchange),
-            Job::Raw(place, port) => self.join(reactor, token, place, port),
+            Job::Raw(place, port, excuse) => self.join(reactor, token, (place, port), excuse),
         }
     }
 

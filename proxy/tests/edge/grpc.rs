@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 
 use crate::app::{App, EMPTY_OK, Peer};
 use crate::client::{Client, fields, finish, request, reset_of, rest, send, take, text};
-use crate::rig::{Rig, TOKEN, bind, pattern, run, unless_stalled};
+use crate::rig::{Rig, Sandbox, TOKEN, bind, pattern, run, unless_stalled};
 
 type Call = (Request<RecvStream>, SendResponse<Bytes>);
 
@@ -264,6 +264,23 @@ fn our_refusals_are_grpc_statuses_and_every_call_needs_its_credential() {
             errors,
             ["unauthorized", "not_found", "invalid_input", "bad_gateway", "headers_too_large"]
         );
+    });
+}
+
+#[test]
+fn a_call_is_told_that_the_agent_or_the_sandbox_has_gone() {
+    run(async {
+        let mut rig = Rig::new().await;
+        let (client, host) = (rig.client().await, rig.app.host("two"));
+        let Sandbox { guest, engine } = rig.sandboxes.pop().unwrap();
+        drop(engine);
+        guest.status().wait_for(|status| !status.connected).await.unwrap();
+        let (code, message) = status(client.ask(call(&host))).await;
+        assert!(code == "14" && message.contains("agent is not connected"), "{code} {message}");
+
+        guest.remove().await;
+        let (code, message) = status(client.ask(call(&host))).await;
+        assert!(code == "5" && message.contains("deleted"), "{code} {message}");
     });
 }
 

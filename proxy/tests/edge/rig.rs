@@ -60,7 +60,7 @@ pub fn write_certificate(folder: &Path) -> CertificateDer<'static> {
 
 pub struct Sandbox {
     pub guest: Guest,
-    _engine: Engine,
+    pub engine: Engine,
 }
 
 pub struct Rig {
@@ -107,7 +107,7 @@ impl Rig {
             let engine = Engine::start(Transport::VhostUser(path), |_| {}).unwrap();
             guest.status().wait_for(|status| status.connections > 0).await.unwrap();
             web.publish(Site::new(name, TOKEN, SiteOptions::default(), Backend::Guest(guest.place())));
-            sandboxes.push(Sandbox { guest, _engine: engine });
+            sandboxes.push(Sandbox { guest, engine });
         }
         let certificate = write_certificate(folder.path());
         let tls = Tls::load(&folder.path().join("cert.pem"), &folder.path().join("key.pem")).unwrap();

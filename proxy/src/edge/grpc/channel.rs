@@ -26,6 +26,7 @@ use crate::edge::limits::{
 };
 use crate::edge::pipe::Pipe;
 use crate::edge::runtime::Runtime;
+use crate::web::Excuse;
 
 type Target = (Place, u16);
 
@@ -42,6 +43,7 @@ struct Channel {
     has_served: Cell<bool>,
     is_over: Cell<bool>,
     is_heard: Rc<Cell<bool>>,
+    excuse: Excuse,
     changed: Notify,
     driver: Cell<Option<Waker>>,
 }
@@ -94,7 +96,8 @@ impl Channels {
 
 impl Channel {
     async fn dial(client: &Client, target @ (place, port): Target) -> Result<Rc<Self>, Refusal> {
-        let pipe = Pipe::new(&client.runtime, client.desk.dial(place, port));
+        let excuse = Excuse::default();
+        let pipe = Pipe::new(&client.runtime, client.desk.dial(place, port, excuse.clone()));
         let is_heard = pipe.is_heard.clone();
         let wire = Wire::to_app(&client.runtime, Box::new(pipe));
         // This only gathers our preface, so it does not wait.
@@ -118,6 +121,7 @@ impl Channel {
             has_served: Cell::new(false),
             is_over: Cell::new(false),
             is_heard,
+            excuse,
             changed: Notify::new(),
             driver: Cell::new(None),
         });
@@ -153,7 +157,9 @@ impl Channel {
     }
 
     fn explain(&self, error: &h2::Error) -> Refusal {
-        if !self.is_heard.get() {
+        if let Some(refusal) = self.excuse.get() {
+            refusal.clone()
+        } else if !self.is_heard.get() {
             Refusal::nothing_listens(self.target.1, &[])
         } else if error.is_library() {
             Refusal {
