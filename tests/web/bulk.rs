@@ -94,9 +94,14 @@ fn what_a_narrow_client_will_not_take_is_copied_and_keeps_its_place() {
         let app = Server::threaded(move |mut wire| _ = wire.try_head().map(|_| wire.offer(&answer)));
         for route in site.routes(app.port) {
             let mut client = route.narrow().dial();
-            client.send(route.get("/", &[]).repeat(10) + &route.get("/", &["Content-Length: x"]));
-            eventually("bytes wait in the proxy", || rig.daemon.metric("ringway_buffered_bytes") > 0);
-            for _ in 0..10 {
+            let mut requests = 0;
+            eventually("bytes wait in the proxy", || {
+                client.send(route.get("/", &[]).repeat(5));
+                requests += 5;
+                rig.daemon.metric("ringway_buffered_bytes") > 0
+            });
+            client.send(route.get("/", &["Content-Length: x"]));
+            for _ in 0..requests {
                 assert!(client.message().body == body);
             }
             client.message().assert_error(400, "invalid_input");

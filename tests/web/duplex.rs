@@ -1,6 +1,7 @@
 //! Answers that start, or end, before their request has.
 
 use crate::rig::*;
+use crate::support::wait_for;
 
 const UPLOAD_BYTES: usize = 32 << 20;
 const TOO_LARGE: &str = "HTTP/1.1 413 Too Large\r\nContent-Length: 4\r\n\r\nless";
@@ -41,34 +42,32 @@ fn an_early_answer_reaches_a_client_that_reads_only_after_its_upload() {
 #[test]
 fn an_early_answer_that_fills_the_socket_reaches_a_client_that_reads_only_after_its_upload() {
     let rig = Rig::new();
-    let (site, app, filler) = (rig.site(json!({})), App::new(), Server::threaded(answer_with_filler));
-    let get = site.route(Way::Host, filler.port).get("/", &[]);
+    let (site, app) = (rig.site(json!({})), App::new());
     let route = site.route(Way::Host, app.port).narrow();
-    let is_full = || rig.daemon.metric("ringway_buffered_bytes") > 0;
+    let (mut client, mut answers) = (route.dial(), 0);
+    let bytes = |kind| rig.daemon.metric(&format!("ringway_{kind}_bytes_total"));
 
-    let mut probe = route.dial();
-    probe.send(get.repeat(100));
-    eventually("the socket is full", is_full);
-    let fillers = rig.daemon.metric("ringway_connections_opened_total").saturating_sub(2) as usize;
-    probe.reset();
-    rig.wait_until_idle();
-
-    for close in ["", "Connection: close\r\n"] {
-        let (mut client, mut served, _) = app.open(&route, get.repeat(fillers) + &upload_head(&route));
-        served
-            .send(format!("HTTP/1.1 413 Too Large\r\n{close}Content-Length: 60000\r\n\r\n"))
-            .send([b'y'; 60_000]);
-        eventually("the answer's end waits in the proxy", is_full);
-        served.reset();
-        client.send(vec![b'x'; UPLOAD_BYTES]);
-        (0..fillers).for_each(|_| _ = client.message().assert_status(200));
-        client.message().assert_status(413);
-    }
-}
-
-fn answer_with_filler(mut wire: Wire) {
-    if wire.try_head().is_ok() {
-        wire.offer(format!("HTTP/1.0 200 OK\r\nContent-Length: 20000\r\n\r\n{}", "x".repeat(20_000)));
+    // The kernel chooses how much a socket holds, so each upload ends at once until an answer does not fit.
+    let served = wait_for("the socket is full", || {
+        let before = bytes("direct");
+        client.send(route.head("PUT", "/", &[CHUNKED]));
+        let mut served = app.accept();
+        served.head();
+        served.send(ok([b'y'; 50_000]));
+        answers += 1;
+        eventually("the proxy has the answer", || bytes("direct") + bytes("spilled") >= before + 50_000);
+        if bytes("spilled") > 0 {
+            return Some(served);
+        }
+        client.send("0\r\n\r\n");
+        served.expect("0\r\n\r\n");
+        served.finish().end();
+        None
+    });
+    served.reset();
+    client.send(chunk(vec![b'x'; UPLOAD_BYTES]));
+    for _ in 0..answers {
+        assert_eq!(client.message().assert_status(200).body.len(), 50_000);
     }
 }
 
