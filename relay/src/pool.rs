@@ -12,7 +12,7 @@ use slab::Slab;
 
 use crate::limits::{IDLE_STREAM_LIFE, MAX_IDLE_STREAMS};
 
-/// An app is trusted once this many of its connections in a row were still open when they were wanted.
+/// An app is trusted once this many of its connections were still open when they were wanted.
 const PROOFS: u8 = 8;
 
 /// No app that keeps connections at all closes one that has been idle for less than this.
