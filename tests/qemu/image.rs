@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 
 use ringway_test_guest::{MARKER, MODULES};
+use ringway_vmm::image::Kernel;
 use tempfile::{NamedTempFile, TempDir};
 
 use crate::support::cannot_run;
@@ -36,10 +37,11 @@ fn build() -> Result<Image, String> {
         let found = Command::new(program).arg("--version").output();
         found.map_err(|_| format!("{program} is missing (scripts/test installs it)"))?;
     }
-    let kernel = Path::new(SCRATCH).join("guest-kernels/newest");
+    let kernel = Path::new(SCRATCH).join("guest-kernels/newest/vmlinuz");
     if !kernel.exists() {
         return Err("the guest's kernel is missing (scripts/test fetches it)".into());
     }
+    let kernel = Kernel::find(Some(&kernel)).unwrap();
 
     let folder = TempDir::new_in(SCRATCH).unwrap();
     let root = folder.path();
@@ -57,11 +59,9 @@ fn build() -> Result<Image, String> {
             fs::copy(library, root.join(relative)).unwrap();
         }
     }
-    for module in MODULES {
-        let found = run(Command::new("find").arg(kernel.join("lib/")).args(["-name", &format!("{module}*")]));
-        let reader = if found.trim().ends_with(".zst") { "zstd" } else { "xz" };
-        let unpacked = File::create(root.join(module)).unwrap();
-        run(Command::new(reader).args(["-dcf", found.trim()]).stdout(unpacked));
+    fs::create_dir(root.join(&MODULES[1..])).unwrap();
+    for (place, module) in kernel.modules().iter().enumerate() {
+        fs::write(root.join(&MODULES[1..]).join(format!("{place:03}")), module.read().unwrap()).unwrap();
     }
     fs::create_dir_all(root.join("home")).unwrap();
     File::create(root.join(&MARKER[1..])).unwrap();
@@ -72,7 +72,7 @@ fn build() -> Result<Image, String> {
     let pack = "find . -mindepth 1 | cpio --create --format=newc --owner=0:0 --quiet";
     run(Command::new("sh").args(["-c", pack]).current_dir(root).stdout(archive.reopen().unwrap()));
     archive.persist(&initramfs).unwrap();
-    Ok(Image { kernel: kernel.join("vmlinuz"), initramfs })
+    Ok(Image { kernel: kernel.path().into(), initramfs })
 }
 
 /// Returns their folder. Naming the target keeps them apart from the ordinary build.

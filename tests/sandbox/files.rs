@@ -33,6 +33,17 @@ fn mounts_below_the_root_are_read_only_and_those_in_the_workdir_are_shared() {
 }
 
 #[test]
+fn the_cache_of_what_guests_boot_cannot_be_planted() {
+    for_each_user(|setting| {
+        let script =
+            "! mkdir -p cache/ringway/planted && ! mv cache moved && ! rmdir cache/ringway && echo held";
+        let mut run = setting.run(&[], &["sh", "-c", script]);
+        run.env("XDG_CACHE_HOME", setting.path("work/cache"));
+        assert_eq!(outcome(&mut run).output, "held\n");
+    });
+}
+
+#[test]
 fn temporary_folders_are_the_sandboxs_own() {
     for_each_user(|setting| {
         let script = "for folder in /tmp /run /dev/shm; do ls -A $folder; echo $folder > $folder/mine; done; cat /tmp/mine";

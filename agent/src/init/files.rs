@@ -3,16 +3,14 @@
 //! The host decides what can be read and written. The flags here only let programs see that beforehand.
 
 use std::ffi::CStr;
-use std::fs::{self, File};
-use std::io::{self, Read};
-use std::os::unix::fs::{chroot, symlink};
+use std::os::unix::fs::{chown, chroot, symlink};
 use std::path::Path;
+use std::{fs, io};
 
 use ringway_tunnel::boot::Boot;
 use rustix::fs::{CWD, Mode};
 use rustix::mount::{
-    MountFlags, MoveMountFlags, OpenTreeFlags, mount, mount_bind, mount_move, mount_remount, move_mount,
-    open_tree,
+    MountFlags, MoveMountFlags, OpenTreeFlags, mount, mount_move, mount_remount, move_mount, open_tree,
 };
 use rustix::process::{chdir, umask};
 
@@ -39,9 +37,6 @@ const LINKS: [(&str, &str); 4] = [
     ("/dev/stderr", "/proc/self/fd/2"),
 ];
 
-const HOSTS: &str = "/etc/hosts";
-const MAX_HOSTS_BYTES: u64 = 1 << 20;
-
 /// Leaves the initramfs for good, and ends up in the workdir.
 pub(super) fn enter_root(boot: &Boot) -> io::Result<()> {
     umask(Mode::from_raw_mode(0o022));
@@ -61,8 +56,7 @@ pub(super) fn enter_root(boot: &Boot) -> io::Result<()> {
             .context(format_args!("mount {place}"))?;
     }
     LINKS.iter().try_for_each(|(link, target)| symlink(target, link)).context("make the links in /dev")?;
-    name_this_host(&boot.plan.hostname).context(format_args!("replace {HOSTS}"))?;
-    std::os::unix::fs::chown("/run", Some(boot.user), Some(boot.group)).context("give /run to the user")?;
+    chown("/run", Some(boot.user), Some(boot.group)).context("give /run to the user")?;
 
     make_folders(workdir).context(&action)?;
     move_mount(&copy, "", CWD, workdir, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH).context(&action)?;
@@ -80,23 +74,4 @@ fn switch_to(tag: &str) -> io::Result<()> {
 
 fn make_folders(path: &Path) -> io::Result<()> {
     if path.is_dir() { Ok(()) } else { fs::create_dir_all(path) }
-}
-
-/// Programs expect `localhost` and their own host name to resolve. The share has a file for this to cover, unless
-/// its `/etc` is a link.
-fn name_this_host(hostname: &str) -> io::Result<()> {
-    const DRAFT: &str = "/run/hosts";
-    if !Path::new(HOSTS).is_file() {
-        return Ok(());
-    }
-    let (ours, mut theirs) =
-        (format!("127.0.0.1 localhost\n::1 localhost\n127.0.0.1 {hostname}\n"), Vec::new());
-    // If they cannot be read, ours will do.
-    let _ = File::open(HOSTS).and_then(|file| file.take(MAX_HOSTS_BYTES).read_to_end(&mut theirs));
-    let is_new = |line: &&[u8]| !ours.split_inclusive('\n').any(|own| own.as_bytes() == *line);
-    let rest = theirs.split_inclusive(|&byte| byte == b'\n').filter(is_new).flatten();
-    fs::write(DRAFT, Vec::from_iter(ours.as_bytes().iter().chain(rest).copied()))?;
-    mount_bind(DRAFT, HOSTS)?;
-    mount_remount(HOSTS, READ_ONLY, "")?;
-    fs::remove_file(DRAFT)
 }

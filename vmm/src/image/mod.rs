@@ -9,6 +9,8 @@ mod kernel;
 mod modules;
 mod program;
 mod sys;
+#[cfg(test)]
+mod tests;
 
 use std::fs::{self, File};
 use std::io::{Seek, Write};
@@ -31,7 +33,9 @@ use crate::machine::FILES_TAG;
 use crate::process::{self, Context, Error};
 
 /// The guest's part of the kernel's command line. What the kernel does not know becomes init's environment.
-pub const ARGUMENTS: &str = "rdinit=/ringway-init LD_LIBRARY_PATH=/lib console=ttyS0 quiet panic=-1";
+/// The self-tests of the kernel's ciphers would be nearly half of the work before init, on Debian's 6.1.
+pub const ARGUMENTS: &str =
+    "rdinit=/ringway-init LD_LIBRARY_PATH=/lib console=ttyS0 quiet panic=-1 cryptomgr.notests";
 
 /// Makes the initramfs for one boot, as a file in memory. It blocks, for some tens of milliseconds.
 ///

@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io;
 use std::process::Command;
@@ -18,7 +19,9 @@ pub fn run() -> io::Result<()> {
         fs::create_dir_all(place)?;
         mount(kind, place, kind, MountFlags::empty(), None)?;
     }
-    for module in MODULES {
+    for module in
+        fs::read_dir(MODULES)?.map(|entry| Ok(entry?.path())).collect::<io::Result<BTreeSet<_>>>()?
+    {
         rustix::system::finit_module(File::open(module)?, c"", 0)?;
     }
     ringway_agent::bring_up_loopback()?;

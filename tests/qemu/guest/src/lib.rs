@@ -6,9 +6,8 @@ use std::io::{self, Read, Write};
 /// A file that only the test guest has. The program opens `AF_VSOCK`, so it runs nowhere else.
 pub const MARKER: &str = "/ringway-test-guest";
 
-/// The kernel modules in the guest's root, in the order of loading.
-pub const MODULES: [&str; 3] =
-    ["vsock.ko", "vmw_vsock_virtio_transport_common.ko", "vmw_vsock_virtio_transport.ko"];
+/// The guest's folder of kernel modules. Their names sort in the order of loading.
+pub const MODULES: &str = "/modules";
 
 /// Echoes, on `127.0.0.1`.
 pub const ECHO_PORT: u16 = 7000;
