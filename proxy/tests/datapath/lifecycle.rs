@@ -69,6 +69,7 @@ fn control_messages_pass_both_ways_beyond_the_window() {
     let engine =
         Engine::start(Transport::VhostUser(rig.socket_path()), move |it| sender.send(it).unwrap()).unwrap();
     block_on(rig.guest.status().wait_for(|status| status.connected)).unwrap();
+    assert!(matches!(messages.recv_timeout(PATIENCE), Ok(Message::Clock { unix_us: 1.. })));
     for round in 0..3 {
         block_on(rig.guest.signal(15)).unwrap();
         assert_eq!(messages.recv_timeout(PATIENCE), Ok(Message::Signal { number: 15 }));
