@@ -6,16 +6,19 @@ use std::os::unix::net::UnixListener;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use ringway_http::Place;
-use ringway_relay::{Counters, Reactor, Token};
+use ringway_relay::{Counters, Reactor, SocketLink, Token};
+use ringway_tunnel::VSOCK_PORT;
 use ringway_tunnel::control::Port;
 use tokio::sync::{oneshot, watch};
 use vhost_vsock_backend::{Options, Server};
 
+use crate::hybrid::HybridSocket;
 use crate::listener;
 use crate::mailbox::{GuestId, Mailbox};
 use crate::sandbox::Sandbox;
 use crate::sandboxes::MAX_SANDBOXES;
 use crate::status::Status;
+use crate::wire::Wire;
 
 pub struct GuestConfig {
     /// For logs.
@@ -53,7 +56,7 @@ pub struct Guest {
     core: usize,
     mailbox: Mailbox,
     status: watch::Receiver<Status>,
-    held: Mutex<Option<(Server, Arc<()>)>>,
+    held: Mutex<(Option<Server>, Option<Arc<()>>)>,
 }
 
 impl Guest {
@@ -62,24 +65,47 @@ impl Guest {
         config: GuestConfig,
         streams_per_tunnel: u32,
     ) -> Result<Self, Error> {
-        let Placement { id, core, mailbox, load } = placement;
-        let ((publisher, status), (answer, added)) = (watch::channel(Status::default()), oneshot::channel());
-        let name = config.name.clone();
-        mailbox.send(move |core, _| {
-            let _ = answer.send(
-                core.sandboxes.add(id, |owner| Sandbox::new(&name, owner, streams_per_tunnel, publisher)),
-            );
-        });
-        let mut guest = Self { id, core, mailbox: mailbox.clone(), status, held: Mutex::default() };
-        let options = Options { name: config.name, require_sealed_memory: config.require_sealed_memory };
-        let server = Server::start(config.listener, options, move |change| {
+        let GuestConfig { name, listener, require_sealed_memory } = config;
+        let device = || Ok(Wire::Device(vhost_vsock_backend::new_device(VSOCK_PORT)));
+        let guest = Self::add_to_core(placement, name.clone(), device, streams_per_tunnel).await?;
+        let (id, mailbox) = (guest.id, guest.mailbox.clone());
+        let server = Server::start(listener, Options { name, require_sealed_memory }, move |change| {
             mailbox.send_to(id, |sandbox, reactor| sandbox.change_device(reactor, change));
         })?;
-        guest.held = Mutex::new(Some((server, load)));
-        match added.await {
-            Ok(true) => Ok(guest),
-            Ok(false) => Err(io::Error::other(format!("each core has its {MAX_SANDBOXES} sandboxes")).into()),
-            Err(_) => Err(Error::Removed),
+        guest.held.lock().unwrap_or_else(PoisonError::into_inner).0 = Some(server);
+        Ok(guest)
+    }
+
+    pub(crate) async fn add_hybrid(
+        placement: Placement,
+        name: String,
+        socket: HybridSocket,
+        streams_per_tunnel: u32,
+    ) -> Result<Self, Error> {
+        let link = || Ok(Wire::Hybrid(Box::new(SocketLink::new(socket)?)));
+        let guest = Self::add_to_core(placement, name, link, streams_per_tunnel).await?;
+        guest.ask(Sandbox::start_hybrid).await?;
+        Ok(guest)
+    }
+
+    /// `make_wire` runs on the guest's core.
+    async fn add_to_core(
+        Placement { id, core, mailbox, load }: Placement,
+        name: String,
+        make_wire: impl FnOnce() -> io::Result<Wire> + Send + 'static,
+        streams_per_tunnel: u32,
+    ) -> Result<Self, Error> {
+        let ((publisher, status), (answer, added)) = (watch::channel(Status::default()), oneshot::channel());
+        mailbox.send(move |core, _| {
+            let _ = answer.send(make_wire().map(|wire| {
+                core.sandboxes
+                    .add(id, |owner| Sandbox::new(&name, owner, wire, streams_per_tunnel, publisher))
+            }));
+        });
+        let guest = Self { id, core, mailbox, status, held: Mutex::new((None, Some(load))) };
+        match added.await.map_err(|_| Error::Removed)?? {
+            true => Ok(guest),
+            false => Err(io::Error::other(format!("each core has its {MAX_SANDBOXES} sandboxes")).into()),
         }
     }
 
@@ -135,7 +161,7 @@ impl Guest {
             core.remove(reactor, id);
             let _ = answer.send(());
         });
-        self.held.lock().unwrap_or_else(PoisonError::into_inner).take();
+        *self.held.lock().unwrap_or_else(PoisonError::into_inner) = (None, None);
         removed
     }
 

@@ -1,19 +1,20 @@
 //! One guest, as its core holds it: the device, the relay on top of it, and the listeners that feed that.
 
+use std::mem::take;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant, SystemTime};
 
 use ringway_relay::{Completion, Counters, Kind, Notice, Reactor, Relay, Role, Token, loopback_authority};
-use ringway_tunnel::VSOCK_PORT;
 use ringway_tunnel::control::{Message, Port};
 use ringway_vsock::Link;
 use slab::Slab;
 use tokio::sync::oneshot::error::TryRecvError;
 use tokio::sync::{oneshot, watch};
-use vhost_vsock_backend::{Change, Device, QUEUES};
+use vhost_vsock_backend::{Change, QUEUES};
 
 use crate::listener::Listener;
 use crate::status::{Reports, Status};
+use crate::wire::Wire;
 
 /// Turns given to the packets that a departed frontend left in its queue.
 const LAST_TURNS: usize = 32;
@@ -25,7 +26,7 @@ pub(crate) struct Sandbox {
     /// Names the sandbox in logs.
     span: tracing::Span,
     owner: u16,
-    relay: Relay<Device>,
+    relay: Relay<Wire>,
     /// The forwards, each with its authority.
     listeners: Slab<Listener<String>>,
     /// The watch on each running queue's kick.
@@ -39,14 +40,14 @@ impl Sandbox {
     pub(crate) fn new(
         name: &str,
         owner: u16,
+        wire: Wire,
         streams_per_tunnel: u32,
         status: watch::Sender<Status>,
     ) -> Self {
-        let device = vhost_vsock_backend::new_device(VSOCK_PORT);
         Self {
             span: tracing::warn_span!("sandbox", id = name),
             owner,
-            relay: Relay::new(device, Role::Proxy { streams_per_tunnel }, owner),
+            relay: Relay::new(wire, Role::Proxy { streams_per_tunnel }, owner),
             listeners: Slab::new(),
             kicks: [None; QUEUES],
             reports: Reports::new(status),
@@ -58,7 +59,7 @@ impl Sandbox {
         self.owner
     }
 
-    pub(crate) fn relay(&mut self) -> &mut Relay<Device> {
+    pub(crate) fn relay(&mut self) -> &mut Relay<Wire> {
         &mut self.relay
     }
 
@@ -73,6 +74,9 @@ impl Sandbox {
                 }
             }
             Kind::Link => {
+                if let Wire::Hybrid(link) = self.relay.link_mut() {
+                    link.note_events();
+                }
                 // A kick has done its job by waking us. One that cannot be polled is not tried again.
                 if !completion.continues && completion.events.is_ok() && self.kicks[index] == Some(token) {
                     self.watch_kick(reactor, index);
@@ -91,19 +95,28 @@ impl Sandbox {
             listener.accept(|client, _, authority| self.relay.open(reactor, client, authority));
         }
         self.relay.turn(reactor);
-        if let Some(fault) = self.relay.link_mut().rings_mut().take_fault() {
-            tracing::warn!(parent: &self.span, "the vsock device has stopped until the guest resets it: {fault}");
-            self.relay.link_mut().forget_all();
-        }
-        if let Some(complaint) = self.relay.take_complaint() {
-            tracing::warn!(parent: &self.span, "{complaint}");
-        }
+        self.log_faults();
         while let Some(notice) = self.relay.next_notice() {
             if notice == Notice::Up {
                 let unix_us = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
                 self.relay.send(&Message::Clock { unix_us });
             }
             self.reports.note(notice);
+        }
+    }
+
+    fn log_faults(&mut self) {
+        match self.relay.link_mut() {
+            Wire::Device(device) => {
+                if let Some(fault) = device.rings_mut().take_fault() {
+                    device.forget_all();
+                    tracing::warn!(parent: &self.span, "the vsock device has stopped until the guest resets it: {fault}");
+                }
+            }
+            Wire::Hybrid(link) => link.take_fault().iter().for_each(|fault| self.relay.complain(fault)),
+        }
+        if let Some(complaint) = self.relay.take_complaint() {
+            tracing::warn!(parent: &self.span, "{complaint}");
         }
     }
 
@@ -130,6 +143,36 @@ impl Sandbox {
         self.listeners.iter_mut().for_each(|(_, listener)| listener.tick());
     }
 
+    pub(crate) fn wants_sweep(&self) -> bool {
+        self.relay.has_pool() || (self.relay.link().is_hybrid() && self.relay.awaits_agent())
+    }
+
+    /// Call it once a second while it is wanted.
+    pub(crate) fn sweep(&mut self, now: Instant) {
+        self.relay.expire_streams(now);
+        self.seek_hybrid_agent();
+    }
+
+    pub(crate) fn start_hybrid(&mut self, reactor: &mut Reactor) {
+        self.watch_kick(reactor, 0);
+        self.seek_hybrid_agent();
+    }
+
+    /// The next VMM may come with another folder or another user, and with a guest that does not know of its move.
+    fn seek_hybrid_agent(&mut self) {
+        if self.relay.awaits_agent()
+            && let Wire::Hybrid(link) = self.relay.link_mut()
+        {
+            link.abandon_closing(0);
+            let renewed = link.sockets_mut().renew().map_err(std::io::Error::other);
+            match link.watch_listener().and(renewed) {
+                Ok(()) => self.relay.seek_agent(),
+                Err(error) => self.relay.complain(&error),
+            }
+            self.log_faults();
+        }
+    }
+
     pub(crate) fn change_device(&mut self, reactor: &mut Reactor, change: Change) {
         for _ in 0..LAST_TURNS {
             if change.ends_connections() && self.relay.link().has_arrival() {
@@ -137,14 +180,16 @@ impl Sandbox {
             }
         }
         self.unwatch_kicks(reactor);
-        vhost_vsock_backend::apply(self.relay.link_mut(), change);
+        if let Wire::Device(device) = self.relay.link_mut() {
+            vhost_vsock_backend::apply(device, change);
+        }
         self.disarm();
         (0..QUEUES).for_each(|index| self.watch_kick(reactor, index));
         self.turn(reactor);
     }
 
     fn watch_kick(&mut self, reactor: &mut Reactor, index: usize) {
-        self.kicks[index] = self.relay.link().rings().kick(index).map(|kick| {
+        self.kicks[index] = self.relay.link().kick(index).map(|kick| {
             let token = self.token(reactor, Kind::Link, index);
             reactor.watch(kick, token);
             token
@@ -193,7 +238,11 @@ impl Sandbox {
     }
 
     pub(crate) fn counters(&self) -> Counters {
-        self.relay.counters()
+        let mut counters = self.relay.counters();
+        if self.relay.link().is_hybrid() {
+            counters.staged_bytes = take(&mut counters.received_bytes) + take(&mut counters.direct_bytes);
+        }
+        counters
     }
 
     /// Afterwards its relay has only loans to give back.

@@ -19,7 +19,7 @@ pub(crate) const MAX_SANDBOXES: usize = Token::MAX_OWNERS - 1;
 /// A guest that had no work in this many rounds where others had is no longer polled.
 const IDLE_ROUNDS: u8 = 64;
 
-/// How often idle streams are looked at, while there are any.
+/// How often idle streams and hybrid sockets with no agent are looked at, while there are any.
 const SWEEP: Duration = Duration::from_secs(1);
 
 struct Slot {
@@ -89,7 +89,7 @@ impl Sandboxes {
             if self.next_tick.is_none() && slot.sandbox.wants_tick() {
                 self.next_tick = Some(Instant::now() + TICK);
             }
-            if self.next_sweep.is_none() && slot.sandbox.relay().has_pool() {
+            if self.next_sweep.is_none() && slot.sandbox.wants_sweep() {
                 self.next_sweep = Some(Instant::now() + SWEEP);
             }
         }
@@ -128,7 +128,7 @@ impl Sandboxes {
             self.wake_those(|sandbox| sandbox.wants_tick(), |sandbox| sandbox.tick(now));
         }
         if self.next_sweep.take_if(|due| *due <= now).is_some() {
-            self.wake_those(|it| it.relay().has_pool(), |it| it.relay().expire_streams(now));
+            self.wake_those(|sandbox| sandbox.wants_sweep(), |sandbox| sandbox.sweep(now));
         }
     }
 

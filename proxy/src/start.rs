@@ -13,6 +13,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity}
 use crate::core::Core;
 use crate::descriptors;
 use crate::guest::{Error, Guest, GuestConfig, Placement};
+use crate::hybrid::HybridSocket;
 use crate::mailbox::{self, GuestId, Mailbox};
 use crate::web::{Web, WebConfig};
 
@@ -98,12 +99,20 @@ impl Proxy {
 
     /// Serves a vsock device on `config.listener`, on the core with the fewest guests.
     pub async fn add_guest(&self, config: GuestConfig) -> Result<Guest, Error> {
+        Guest::add(self.place(), config, self.streams_per_tunnel).await
+    }
+
+    /// Likewise, for a guest whose VMM serves the device itself. `name` is for logs.
+    pub async fn add_hybrid_guest(&self, name: String, socket: HybridSocket) -> Result<Guest, Error> {
+        Guest::add_hybrid(self.place(), name, socket, self.streams_per_tunnel).await
+    }
+
+    fn place(&self) -> Placement {
         let (core, thread) = (self.threads.iter().enumerate())
             .min_by_key(|(_, thread)| Arc::strong_count(&thread.load))
             .expect("there is at least one core");
         let id = GuestId(self.next_guest.fetch_add(1, Ordering::Relaxed));
-        let placement = Placement { id, core, mailbox: thread.mailbox.clone(), load: thread.load.clone() };
-        Guest::add(placement, config, self.streams_per_tunnel).await
+        Placement { id, core, mailbox: thread.mailbox.clone(), load: thread.load.clone() }
     }
 }
 

@@ -17,6 +17,8 @@ pub struct Counters {
     pub received_bytes: u64,
     /// Sent to sockets straight from the link's buffers.
     pub direct_bytes: u64,
+    /// Passed through the buffers of a link over sockets, either way. A proxy counts them in place of the two above.
+    pub staged_bytes: u64,
     /// Copied first, because the socket would not take them.
     pub spilled_bytes: u64,
     /// Heads and framing, which pass through private memory, and the payload that was read with them.

@@ -20,6 +20,7 @@ pub mod pump;
 mod reactor;
 mod relay;
 pub mod socket;
+mod socket_link;
 mod splice;
 pub mod terminal;
 
@@ -29,3 +30,4 @@ pub use doorbell::Doorbell;
 pub use event_loop::{Worker, run};
 pub use reactor::{Completion, Kind, Poster, Reactor, Reads, RingSize, SetupError, Token};
 pub use relay::{Notice, Relay, Role, loopback_authority};
+pub use socket_link::{SocketLink, Sockets};

@@ -35,6 +35,19 @@ pub const IDLE_STREAM_LIFE: Duration = Duration::from_secs(3);
 /// Tunnels that an agent may have dialled at once.
 pub const MAX_AGENT_TUNNELS: usize = 8;
 
+/// How long a hybrid socket's VMM and its guest have to answer, and up to a second more.
+pub const HANDSHAKE_SECONDS: u8 = 3;
+
+/// The most that an agent behind a hybrid socket writes at once. Newer Linux splits a packet of over about 32 KiB among
+/// several descriptors, and `vhost-device-vsock` 0.3 and older Cloud Hypervisor then drop it without a word.
+pub const HYBRID_WRITE_BYTES: u32 = 32_000;
+
+/// Connections that a link over sockets accepts in one turn.
+pub const LINK_ACCEPTS_PER_TURN: usize = 16;
+
+/// Channels of such a link that are closed, and still wait for the peer to take their last bytes.
+pub const MAX_CLOSING_CHANNELS: usize = 4;
+
 /// With this much of the control stream unsent, no message is added to it.
 pub const MAX_CONTROL_BACKLOG_BYTES: usize = 64 << 10;
 

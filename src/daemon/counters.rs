@@ -9,7 +9,7 @@ pub struct Metric {
     read: fn(&Counters) -> u64,
 }
 
-pub const METRICS: [Metric; 11] = [
+pub const METRICS: [Metric; 12] = [
     Metric {
         name: "ringway_connections_open",
         help: "Connections open now.",
@@ -49,6 +49,11 @@ pub const METRICS: [Metric; 11] = [
         name: "ringway_direct_bytes_total",
         help: "Bytes sent to clients straight from a guest's buffers.",
         read: |counters| counters.direct_bytes,
+    },
+    Metric {
+        name: "ringway_staged_bytes_total",
+        help: "Bytes to and from hybrid vsock sockets, which are copied through the proxy's own buffers.",
+        read: |counters| counters.staged_bytes,
     },
     Metric {
         name: "ringway_spilled_bytes_total",

@@ -43,7 +43,7 @@ impl Registry {
         }
         let id = spec.id.take().map_or_else(Id::generate, Ok)?;
         let mut sandbox = Sandbox::new(id, spec, self.gateway.web.clone(), max_forwards, mock)?;
-        if sandbox.spec.runtime == Runtime::Attach && !mock {
+        if sandbox.spec.runtime == Runtime::Attach && sandbox.spec.vsock_uds.is_none() && !mock {
             sandbox.vhost_user_socket = Some(self.state_dir.reachable_socket(&sandbox.id));
         }
         let sandbox = Arc::new(sandbox);

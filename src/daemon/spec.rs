@@ -32,12 +32,12 @@ pub struct Spec {
     pub secure_access: bool,
     pub host_header: HostHeader,
     pub keep_prefix: bool,
+    pub vsock_uds: Option<PathBuf>,
 
     // Only the defaults of these are implemented.
     kernel: Option<PathBuf>,
     vcpus: Option<NonZeroU32>,
     memory_mib: Option<NonZeroU32>,
-    vsock_uds: Option<PathBuf>,
     host_ports: Vec<NonZeroU16>,
     identity_headers: bool,
     network_policy: Option<serde_json::Map<String, serde_json::Value>>,
@@ -95,6 +95,11 @@ impl Spec {
             ("a value in `env` holds a NUL character", self.env.values().any(has_nul)),
             ("`workdir` is not an absolute path", is_bad_path(&self.workdir)),
             ("`rootfs` is not an absolute path", is_bad_path(&self.rootfs)),
+            ("`vsock_uds` is not an absolute path", is_bad_path(&self.vsock_uds)),
+            (
+                "`vsock_uds` is for the `attach` runtime only",
+                self.vsock_uds.is_some() && self.runtime != Runtime::Attach,
+            ),
             ("`ports` names a port twice", BTreeSet::from_iter(&self.ports).len() < self.ports.len()),
             (
                 "`ttl_seconds` is over ten years",
@@ -127,7 +132,6 @@ impl Spec {
             ("`kernel`", self.kernel.is_some()),
             ("`vcpus`", self.vcpus.is_some()),
             ("`memory_mib`", self.memory_mib.is_some()),
-            ("`vsock_uds`", self.vsock_uds.is_some()),
             ("`host_ports`", !self.host_ports.is_empty()),
             ("`identity_headers`", self.identity_headers),
             ("`network_policy`", self.network_policy.is_some()),

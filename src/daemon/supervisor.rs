@@ -76,7 +76,10 @@ async fn set_up(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Resu
         Runtime::Attach => None,
         _ => Some(prepare_launch(registry, sandbox, folder).await?),
     };
-    let instance = Instance::start(&registry.proxy, &sandbox.id, folder.socket(), launch).await?;
+    let instance = match &sandbox.spec.vsock_uds {
+        Some(path) => Instance::attach_hybrid(&registry.proxy, &sandbox.id, path).await?,
+        None => Instance::start(&registry.proxy, &sandbox.id, folder.socket(), launch).await?,
+    };
     let instance = sandbox.instance.get_or_init(|| instance);
     for &port in &sandbox.spec.ports {
         sandbox.forwards.open(instance.guest(), None, port).await?;

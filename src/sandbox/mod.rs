@@ -1,5 +1,6 @@
 //! One sandbox, from start to stop: its device on the data plane, and its processes.
 
+mod hybrid;
 mod id;
 mod listen;
 mod process;
@@ -8,7 +9,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use ringway_proxy::{Guest, GuestConfig, Proxy};
 use serde::{Deserialize, Serialize};
@@ -116,6 +117,11 @@ impl Instance {
                 Err(error)
             }
         }
+    }
+
+    /// Attaches the guest of a VMM that has, or will have, its hybrid vsock socket at `path`.
+    pub async fn attach_hybrid(proxy: &Proxy, id: &Id, path: &Path) -> Result<Self> {
+        Ok(Self { process: None, guest: hybrid::add_guest(proxy, id, path).await? })
     }
 
     pub fn guest(&self) -> &Guest {

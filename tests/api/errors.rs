@@ -125,7 +125,6 @@ fn what_is_not_implemented_says_so() {
         ("kernel", json!("/boot/vmlinuz")),
         ("vcpus", json!(2)),
         ("memory_mib", json!(512)),
-        ("vsock_uds", json!("/run/a.sock")),
         ("host_ports", json!([3845])),
         ("identity_headers", json!(true)),
         ("network_policy", json!({ "defaultAction": "allow" })),

@@ -2,6 +2,7 @@
 //!
 //! A boot is slow, so each test boots once and runs several cases. `docs/testing.md` has the details.
 
+mod hybrid;
 mod image;
 mod lifecycle;
 mod machine;
@@ -68,4 +69,29 @@ fn a_guest_that_is_replaced() {
     }
     assert_eq!(rig.regions_touched(), 1, "the daemon still maps a dead guest's memory");
     support::eventually("the daemon's descriptors are back", || rig.daemon.descriptors() <= descriptors);
+}
+
+#[test]
+fn a_guest_behind_a_hybrid_socket() {
+    let Some(mut rig) = Rig::boot_hybrid() else { return };
+    let descriptors = rig.daemon.descriptors();
+    rig.run("bulk both ways at once", |rig| traffic::bulk(rig, 20));
+    rig.run("half-close by the client", traffic::half_close_by_the_client);
+    rig.run("half-close by the app", traffic::half_close_by_the_app);
+    rig.run("reset each way", traffic::reset_each_way);
+    rig.run("200 connections at once", traffic::two_hundred_connections);
+    rig.run("the agent is killed", |rig| recover(rig, |rig| drop(rig.order(Order::KillAgent))));
+    for _ in 0..2 {
+        rig.run("the VM is restarted, with another context id", |rig| recover(rig, Rig::replace_machine));
+    }
+    assert_eq!(rig.daemon.metric("ringway_direct_bytes_total"), 0);
+    support::eventually("the daemon's descriptors are back", || rig.daemon.descriptors() <= descriptors);
+
+    let mut frozen = Vec::new();
+    for _ in 0..2 {
+        rig.run("the guest is not told that its connections are dead", |rig| {
+            frozen.push(rig.strand_guest());
+            traffic::bulk(rig, 2);
+        });
+    }
 }

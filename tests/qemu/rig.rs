@@ -7,8 +7,10 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use ringway_test_guest::{ECHO_PORT, ECHO_V6_PORT, ORDER_PORT, Order};
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
+use crate::hybrid::HybridDevice;
 use crate::image::Image;
 use crate::machine::{Machine, Shape};
 use crate::support::{Daemon, Sandbox, dial, eventually, wait_for_within};
@@ -18,6 +20,7 @@ pub const BOOT: Duration = Duration::from_secs(180);
 
 pub struct Rig {
     pub machine: Machine,
+    device: Option<HybridDevice>,
     pub sandbox: Sandbox,
     pub daemon: Daemon,
     pub echo: SocketAddr,
@@ -29,19 +32,42 @@ pub struct Rig {
 impl Rig {
     /// `None` means that the calling test cannot run, which has been said.
     pub fn boot(shape: Shape) -> Option<Self> {
-        let image = Image::get()?;
-        let daemon = Daemon::start();
-        let sandbox = daemon.create(json!({ "runtime": "attach" }));
-        let mut machine = Machine::start(image, shape, socket_of(&sandbox));
-        wait_for_app(&mut machine, &daemon, &sandbox);
-        let (echo, orders) = (sandbox.forward(ECHO_PORT), sandbox.forward(ORDER_PORT));
-        Some(Self { machine, sandbox, daemon, echo, orders, image, shape })
+        Some(Self::attach(Image::get()?, shape, Daemon::start(), None))
     }
 
-    /// Kills QEMU, and starts another on the same socket.
+    /// Likewise, with the guest behind a hybrid socket.
+    pub fn boot_hybrid() -> Option<Self> {
+        let (image, daemon) = (Image::get()?, Daemon::start());
+        let device = HybridDevice::new(daemon.folder())?;
+        Some(Self::attach(image, Shape::USUAL, daemon, Some(device)))
+    }
+
+    fn attach(image: &'static Image, shape: Shape, daemon: Daemon, mut device: Option<HybridDevice>) -> Self {
+        let vsock_uds = device.as_ref().map(HybridDevice::hybrid_socket);
+        let sandbox = daemon.create(json!({ "runtime": "attach", "vsock_uds": vsock_uds }));
+        let mut machine = Machine::start(image, shape, &next_socket(&sandbox, &mut device));
+        wait_for_app(&mut machine, &daemon, &sandbox);
+        let (echo, orders) = (sandbox.forward(ECHO_PORT), sandbox.forward(ORDER_PORT));
+        Self { machine, device, sandbox, daemon, echo, orders, image, shape }
+    }
+
+    /// Kills QEMU and any hybrid device, and starts others for the same sandbox.
     pub fn replace_machine(&mut self) {
         self.machine.kill();
-        self.machine = Machine::start(self.image, self.shape, socket_of(&self.sandbox));
+        self.machine = Machine::start(self.image, self.shape, &next_socket(&self.sandbox, &mut self.device));
+    }
+
+    /// Leaves the guest as a restore without a transport reset does: with connections that look alive, to a daemon
+    /// that is frozen. Another daemon takes the hybrid socket. The frozen one is returned.
+    pub fn strand_guest(&mut self) -> Daemon {
+        let path = self.device.as_ref().expect("the guest is behind a hybrid socket").hybrid_socket();
+        kill_process(Pid::from_raw(self.daemon.pid() as i32).unwrap(), Signal::STOP).unwrap();
+        fs::remove_file(format!("{}_53", path.display())).unwrap();
+        let frozen = std::mem::replace(&mut self.daemon, Daemon::start());
+        self.sandbox = self.daemon.create(json!({ "runtime": "attach", "vsock_uds": path }));
+        self.sandbox.wait_for_state("running");
+        (self.echo, self.orders) = (self.sandbox.forward(ECHO_PORT), self.sandbox.forward(ORDER_PORT));
+        frozen
     }
 
     pub fn wait_for_app(&mut self) {
@@ -91,8 +117,12 @@ impl Rig {
     }
 }
 
-fn socket_of(sandbox: &Sandbox) -> &str {
-    sandbox.created["vhost_user_socket"].as_str().expect("the answer names the socket")
+/// The vhost-user socket for a QEMU that is about to start.
+fn next_socket(sandbox: &Sandbox, device: &mut Option<HybridDevice>) -> String {
+    match device {
+        Some(device) => device.restart(),
+        None => sandbox.created["vhost_user_socket"].as_str().expect("the answer names the socket").into(),
+    }
 }
 
 fn wait_for_app(machine: &mut Machine, daemon: &Daemon, sandbox: &Sandbox) {

@@ -10,6 +10,9 @@ use crate::stdio::Size;
 /// The authority of the `CONNECT` stream that carries these messages.
 pub const AUTHORITY: &str = "control.ringway.invalid:1";
 
+/// What a proxy that has no session asks an agent for, to have it start one.
+pub const KNOCK_AUTHORITY: &str = "knock.ringway.invalid:1";
+
 /// The protocol version that this build speaks. Both ends use the lower of their two.
 pub const VERSION: u32 = 1;
 
@@ -34,6 +37,8 @@ pub enum Message {
     Resize(Size),
     /// From the proxy, at the start of each session: the host's time of day.
     Clock { unix_us: u64 },
+    /// From the proxy, straight after its hello: for this session, write at most so much to a vsock socket at once.
+    LimitWrites { bytes: u32 },
     /// A message from a later version.
     #[serde(other)]
     Unknown,

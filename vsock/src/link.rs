@@ -73,4 +73,12 @@ pub trait Link {
 
     /// Spares the peer the cost of waking us.
     fn disarm(&mut self);
+
+    /// The most that the peer should give its kernel in one write, if the device between us needs a limit.
+    fn peer_write_limit(&self) -> Option<u32> {
+        None
+    }
+
+    /// Keeps to the peer's [`peer_write_limit`](Self::peer_write_limit).
+    fn limit_writes(&mut self, _bytes: Option<u32>) {}
 }

@@ -11,8 +11,9 @@ use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
+pub use ringway_relay::Sockets;
 use ringway_relay::pipe::Near;
-use ringway_relay::{Reactor, RingSize};
+use ringway_relay::{Reactor, RingSize, SocketLink};
 use ringway_tunnel::control::Message;
 
 use outbox::Outbox;
@@ -64,12 +65,29 @@ impl Engine {
         reach: Reach,
         on_message: impl FnMut(Message) + Send + 'static,
     ) -> io::Result<Self> {
+        match transport {
+            Transport::Vsock => Self::spawn(kernel::new_link, reach, on_message),
+            Transport::VhostUser(path) => Self::spawn(|| Ok(driver::new_link(path)), reach, on_message),
+        }
+    }
+
+    /// As [`Engine::start`] in a VM, with the caller's `sockets` in place of `AF_VSOCK`.
+    pub fn start_over(
+        sockets: impl Sockets + Send + 'static,
+        on_message: impl FnMut(Message) + Send + 'static,
+    ) -> io::Result<Self> {
+        Self::spawn(|| SocketLink::new(sockets), Reach { guard: None, offers: Vec::new() }, on_message)
+    }
+
+    fn spawn<L: Carrier>(
+        make_link: impl FnOnce() -> io::Result<L> + Send + 'static,
+        reach: Reach,
+        on_message: impl FnMut(Message) + Send + 'static,
+    ) -> io::Result<Self> {
         let outbox = Arc::new(Outbox::new()?);
         let (shared, (report, started)) = (outbox.clone(), mpsc::sync_channel(1));
-        let thread = thread::Builder::new().name("ringway-engine".into()).spawn(move || match transport {
-            Transport::Vsock => run(kernel::KernelLink::new(), reach, shared, on_message, report),
-            Transport::VhostUser(path) => run(Ok(driver::new_link(path)), reach, shared, on_message, report),
-        })?;
+        let body = move || run(make_link(), reach, shared, on_message, report);
+        let thread = thread::Builder::new().name("ringway-engine".into()).spawn(body)?;
         started.recv().map_err(io::Error::other)??;
         Ok(Self { outbox, thread: Some(thread) })
     }

@@ -17,8 +17,14 @@ use super::outbox::Outbox;
 const FIRST_RETRY: Duration = Duration::from_millis(5);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 
+/// Only a session that lasted this long starts that wait afresh. A proxy that cannot dial back ends each at once.
+const STEADY_SESSION: Duration = Duration::from_millis(250);
+
 /// A link, and the watches that wake its thread.
 pub(super) trait Carrier: Link {
+    /// Sets the watches that last as long as the link.
+    fn start(&mut self, _reactor: &mut Reactor) {}
+
     /// Makes sure that the link can dial.
     fn attach(&mut self, reactor: &mut Reactor) -> io::Result<()>;
 
@@ -30,7 +36,7 @@ pub(super) struct EngineWorker<L, F> {
     relay: Relay<L>,
     outbox: Arc<Outbox>,
     on_message: F,
-    is_up: bool,
+    up_since: Option<Instant>,
     is_awake: bool,
     /// The outbox may hold something unsent.
     has_mail: bool,
@@ -50,6 +56,7 @@ impl<L: Carrier, F: FnMut(Message)> EngineWorker<L, F> {
     ) -> Self {
         reactor.watch(outbox.doorbell.as_fd(), Token::only(Kind::Doorbell));
         let mut relay = Relay::new(link, Role::Agent, 0);
+        relay.link_mut().start(reactor);
         if let Some(guard) = guard {
             relay.guard_dials(guard);
         }
@@ -58,7 +65,7 @@ impl<L: Carrier, F: FnMut(Message)> EngineWorker<L, F> {
             relay,
             outbox,
             on_message,
-            is_up: false,
+            up_since: None,
             is_awake: false,
             has_mail: false,
             is_stopped: false,
@@ -80,13 +87,16 @@ impl<L: Carrier, F: FnMut(Message)> EngineWorker<L, F> {
         while let Some(notice) = self.relay.next_notice() {
             match notice {
                 Notice::Up => {
-                    (self.is_up, self.has_mail, self.retry) = (true, true, FIRST_RETRY);
+                    (self.up_since, self.has_mail) = (Some(Instant::now()), true);
                     self.outbox.mark_unsent();
                 }
                 Notice::Down => {
-                    self.is_up = false;
+                    if self.up_since.take().is_some_and(|since| since.elapsed() >= STEADY_SESSION) {
+                        self.retry = FIRST_RETRY;
+                    }
                     self.dial_later();
                 }
+                Notice::Knock => self.next_dial = Some(Instant::now()),
                 Notice::Message(message) => (self.on_message)(message),
             }
         }
@@ -111,7 +121,7 @@ impl<L: Carrier, F: FnMut(Message)> Worker for EngineWorker<L, F> {
         if !std::mem::replace(&mut self.is_awake, true) {
             self.relay.link_mut().disarm();
         }
-        if self.has_mail && self.is_up {
+        if self.has_mail && self.up_since.is_some() {
             self.has_mail = !self.outbox.send(|message| self.relay.send(message));
         }
         let has_work = self.relay.has_work();

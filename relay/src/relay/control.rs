@@ -5,7 +5,7 @@ use ringway_tunnel::control::{Decoder, Message};
 use ringway_tunnel::limits::BASE_WINDOW_BYTES;
 use ringway_vsock::{Channel, Cursor, Link};
 
-use super::{Notice, Relay};
+use super::{Notice, Relay, Role};
 use crate::limits::MAX_CONTROL_BACKLOG_BYTES;
 
 pub(super) struct Control {
@@ -59,6 +59,9 @@ impl<L: Link> Relay<L> {
             match (message, std::mem::replace(&mut control.is_greeted, true)) {
                 (Message::Hello { .. }, false) => self.on_hello(),
                 (Message::Hello { .. } | Message::Unknown, true) => {}
+                (Message::LimitWrites { bytes }, true) if matches!(self.role, Role::Agent) => {
+                    self.link.limit_writes(Some(bytes))
+                }
                 (message, true) => self.notices.push_back(Notice::Message(message)),
                 (_, false) => {
                     self.complain(&"the first control message is not hello");

@@ -1,6 +1,6 @@
 //! What a tunnel's events mean for the splices and the session.
 
-use ringway_tunnel::control::AUTHORITY;
+use ringway_tunnel::control::{AUTHORITY, KNOCK_AUTHORITY};
 use ringway_tunnel::{Event, Source, StreamId};
 use ringway_vsock::{Channel, Cursor, Link};
 
@@ -91,6 +91,11 @@ impl<L: Link> Relay<L> {
             Event::End { tag: Tag::Control }
             | Event::Reset { tag: Tag::Control, .. }
             | Event::Answer { tag: Tag::Control, status: 300.. } => self.end_session(None),
+            // An agent that knows of knocks does not answer, but closes the tunnel.
+            Event::Answer { tag: Tag::Knock, .. }
+            | Event::Data { tag: Tag::Knock, .. }
+            | Event::End { tag: Tag::Knock }
+            | Event::Reset { tag: Tag::Knock, .. } => self.lose_tunnel(channel),
             Event::Answer { .. } | Event::Writable { .. } | Event::AllWritable | Event::Pong(_) => {}
         }
         0
@@ -110,6 +115,7 @@ impl<L: Link> Relay<L> {
         let port = authority.strip_prefix(LOOPBACK_PREFIX).and_then(|port| port.parse().ok());
         match (self.role, port) {
             (Role::Proxy { .. }, _) if authority == AUTHORITY => self.accept_control(channel, id),
+            (Role::Agent, _) if authority == KNOCK_AUTHORITY => self.on_knock(),
             (Role::Agent, Some(port @ 1..)) => self.dial_app(reactor, channel, id, port),
             _ if self.take_offer(reactor, channel, id, authority) => {}
             _ => self.refuse(channel, id, status::FORBIDDEN),

@@ -7,6 +7,7 @@ mod collect;
 mod control;
 mod deliver;
 mod frames;
+mod knock;
 mod lending;
 mod own;
 mod session;
@@ -56,6 +57,8 @@ pub enum Notice {
     Up,
     /// The session is over or never began, and its streams are reset.
     Down,
+    /// For the agent: the proxy has no session and waits for one. Any that we had is over.
+    Knock,
     Message(Message),
 }
 

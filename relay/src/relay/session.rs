@@ -21,7 +21,9 @@ pub(super) struct Session {
     /// The tunnel on which we open streams.
     pub(super) current: Option<Channel>,
     /// The tunnel that takes over as soon as the peer has answered on it.
-    successor: Option<Channel>,
+    pub(super) successor: Option<Channel>,
+    /// How long the handshake that is under way has taken, where that is counted.
+    pub(super) waited_seconds: u8,
     /// Outlives the session, so that a peer which fails again and again cannot fill the log.
     complaints: u64,
     complaint: Option<String>,
@@ -63,6 +65,7 @@ impl<L: Link> Relay<L> {
             return self.refuse(channel, stream, status::FORBIDDEN);
         }
         self.end_session(Some(channel));
+        self.session.waited_seconds = 0;
         if let Some(connection) = self.tunnels.connection(channel) {
             connection.accept(stream, Tag::Control);
             connection.answer(stream, status::OK);
@@ -72,9 +75,13 @@ impl<L: Link> Relay<L> {
 
     pub(super) fn on_hello(&mut self) {
         if matches!(self.role, Role::Agent) {
+            self.link.limit_writes(None);
             return self.notices.push_back(Notice::Up);
         }
         self.send(&Message::Hello { version: VERSION });
+        if let Some(bytes) = self.link.peer_write_limit() {
+            self.send(&Message::LimitWrites { bytes });
+        }
         self.session.successor = self.dial();
         if self.session.successor.is_none() {
             self.end_session(None);
@@ -85,6 +92,7 @@ impl<L: Link> Relay<L> {
         if self.session.successor.take_if(|successor| *successor == channel).is_none() {
             return;
         }
+        self.session.waited_seconds = 0;
         match self.session.current.replace(channel).and_then(|old| self.tunnels.connection(old)) {
             Some(old) => {
                 old.go_away();
@@ -161,7 +169,7 @@ impl<L: Link> Relay<L> {
         self.session.complaint.take()
     }
 
-    pub(super) fn complain(&mut self, error: &dyn Display) {
+    pub fn complain(&mut self, error: &dyn Display) {
         self.session.complaints += 1;
         if self.session.complaints.is_power_of_two() {
             self.session.complaint =

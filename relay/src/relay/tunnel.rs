@@ -11,6 +11,7 @@ use crate::splice::Key;
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Tag {
     Control,
+    Knock,
     Splice(Key),
     /// It waits in the pool, at this index.
     Idle(u32),

@@ -1,42 +1,20 @@
-//! The calls on `AF_VSOCK` sockets, and the memory that they read and write.
+//! The calls on a link's sockets, and the memory that they read and write.
 
 #![allow(unsafe_code)]
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 
 use ringway_vsock::Span;
 use ringway_vsock::limits::MAX_SPANS;
-use socket2::{Domain, Socket, Type};
 use vm_memory::MmapRegion;
 
-/// From `linux/vm_sockets.h`.
-const SO_VM_SOCKETS_BUFFER_SIZE: libc::c_int = 0;
-const SO_VM_SOCKETS_BUFFER_MAX_SIZE: libc::c_int = 2;
-
-/// The credit that the kernel gives the proxy. We drain the socket at once, so it is seldom used; but Linux also
-/// counts each small packet's overhead against it, and drops the connection when that overflows.
-const BUFFER_BYTES: u64 = 32 << 20;
-
-pub(super) fn new_socket() -> io::Result<Socket> {
-    let socket = Socket::new(Domain::VSOCK, Type::STREAM.nonblocking(), None)?;
-    for option in [SO_VM_SOCKETS_BUFFER_MAX_SIZE, SO_VM_SOCKETS_BUFFER_SIZE] {
-        let (value, length) = (BUFFER_BYTES, size_of::<u64>() as libc::socklen_t);
-        // SAFETY: the option is a `u64`, which lives through the call.
-        check(unsafe {
-            libc::setsockopt(socket.as_raw_fd(), libc::AF_VSOCK, option, (&raw const value).cast(), length)
-                as isize
-        })?;
-    }
-    Ok(socket)
-}
-
-pub(super) fn receive(socket: &Socket, span: Span) -> io::Result<usize> {
+pub(super) fn receive(socket: &OwnedFd, span: Span) -> io::Result<usize> {
     // SAFETY: a span that is in use is mapped for writing, and not borrowed.
     check(unsafe { libc::recv(socket.as_raw_fd(), span.start().cast(), span.len(), 0) })
 }
 
-pub(super) fn send(socket: &Socket, spans: &[Span]) -> io::Result<usize> {
+pub(super) fn send(socket: &OwnedFd, spans: &[Span]) -> io::Result<usize> {
     // SAFETY: a `msghdr` is integers and pointers, for which zero is valid.
     let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
     (message.msg_iov, message.msg_iovlen) = (spans.as_ptr().cast_mut().cast(), spans.len().min(MAX_SPANS));

@@ -1,25 +1,25 @@
-//! The link in a VM: `AF_VSOCK` sockets, with the guest's kernel as the virtio driver.
+//! A link over stream sockets: `AF_VSOCK` in a guest, or a VMM's hybrid Unix sockets on the host.
 //!
-//! The kernel keeps its rings to itself, so this link lends buffers of its own, and moves each batch with one call.
+//! Somebody else has the rings, so this link lends buffers of its own, and moves each batch with one call.
 
+mod greeting;
 mod stream;
 mod sys;
 
 use std::collections::VecDeque;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use ringway_relay::{Completion, Kind, Reactor, Token};
-use ringway_tunnel::VSOCK_PORT;
 use ringway_vsock::limits::MAX_CONNECTIONS;
-use ringway_vsock::{Arrival, Channel, HOST_CID, Link, Need, Span};
+use ringway_vsock::{Arrival, Channel, Link, Need, Span};
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, EventData, EventFlags};
-use socket2::{SockAddr, Socket};
+use rustix::io::Errno;
 
-use super::worker::Carrier;
-use stream::Stream;
+use crate::limits::{HYBRID_WRITE_BYTES, LINK_ACCEPTS_PER_TURN, MAX_CLOSING_CHANNELS};
+use greeting::Greeting;
+use stream::{Opening, Stream};
 use sys::Arena;
 
 const ARENA_BYTES: usize = 1 << 20;
@@ -30,14 +30,29 @@ const PORTION_BYTES: usize = 16 << 10;
 /// The listener's place among the channels' numbers.
 const LISTENER: u64 = u64::MAX;
 
-pub(super) struct KernelLink {
-    listener: Socket,
+/// Where a link's sockets come from. All are non-blocking.
+pub trait Sockets {
+    /// A dial reaches a VMM, which must be asked for this port of its guest.
+    const HYBRID_PORT: Option<u32> = None;
+
+    /// Starts to connect to the peer.
+    fn dial(&mut self) -> io::Result<OwnedFd>;
+
+    fn listener(&self) -> BorrowedFd<'_>;
+
+    /// Takes a connection from the listener. `None` if it was a stranger's.
+    fn accept(&mut self) -> io::Result<Option<OwnedFd>>;
+}
+
+pub struct SocketLink<S> {
+    sockets: S,
     /// Gathers the sockets' edges, so that the ring watches one descriptor that is never closed.
     epoll: OwnedFd,
-    is_watched: bool,
     has_events: bool,
     /// The listener may have a connection. If descriptors have run out, each event is another try.
     owes_accept: bool,
+    /// It had more than one turn takes.
+    is_crowded: bool,
     streams: Vec<Stream>,
     next_channel: u64,
     arrivals: VecDeque<Arrival>,
@@ -46,25 +61,18 @@ pub(super) struct KernelLink {
     claims: Vec<Span>,
     /// A claim found the arena used up.
     owes_room: bool,
+    fault: Option<io::Error>,
+    write_bytes: usize,
 }
 
-impl KernelLink {
-    pub(super) fn new() -> io::Result<Self> {
-        let listener = Self::listen().map_err(|error| {
-            let remedy = "The guest needs a vsock device, the module vmw_vsock_virtio_transport, and root";
-            io::Error::new(
-                error.kind(),
-                format!("Cannot listen on vsock port {VSOCK_PORT}: {error}. {remedy}."),
-            )
-        })?;
-        let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-        epoll::add(&epoll, &listener, EventData::new_u64(LISTENER), EventFlags::IN | EventFlags::ET)?;
-        Ok(Self {
-            listener,
-            epoll,
-            is_watched: false,
+impl<S: Sockets> SocketLink<S> {
+    pub fn new(sockets: S) -> io::Result<Self> {
+        let mut link = Self {
+            sockets,
+            epoll: epoll::create(epoll::CreateFlags::CLOEXEC)?,
             has_events: false,
             owes_accept: false,
+            is_crowded: false,
             streams: Vec::new(),
             next_channel: 0,
             arrivals: VecDeque::new(),
@@ -72,17 +80,51 @@ impl KernelLink {
             outgoing: Arena::new(ARENA_BYTES)?,
             claims: Vec::new(),
             owes_room: false,
-        })
+            fault: None,
+            write_bytes: usize::MAX,
+        };
+        link.watch_listener()?;
+        Ok(link)
     }
 
-    fn listen() -> io::Result<Socket> {
-        let listener = sys::new_socket()?;
-        listener.bind(&SockAddr::vsock(libc::VMADDR_CID_ANY, VSOCK_PORT))?;
-        listener.listen(MAX_CONNECTIONS as i32)?;
-        Ok(listener)
+    pub fn sockets_mut(&mut self) -> &mut S {
+        &mut self.sockets
     }
 
-    fn add(&mut self, socket: Socket, is_connecting: bool) -> io::Result<Channel> {
+    /// Takes up a listener that has been replaced, or that could not be served for lack of descriptors.
+    pub fn watch_listener(&mut self) -> io::Result<()> {
+        self.has_events |= self.owes_accept;
+        let (listener, events) = (self.sockets.listener(), EventFlags::IN | EventFlags::ET);
+        match epoll::add(&self.epoll, listener, EventData::new_u64(LISTENER), events) {
+            Ok(()) | Err(Errno::EXIST) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// The owner watches this, and calls [`note_events`](Self::note_events) each time that it is readable.
+    pub fn events(&self) -> BorrowedFd<'_> {
+        self.epoll.as_fd()
+    }
+
+    pub fn note_events(&mut self) {
+        self.has_events = true;
+    }
+
+    /// Why a dial or an accept last failed, if that was more than a refusal.
+    pub fn take_fault(&mut self) -> Option<io::Error> {
+        self.fault.take()
+    }
+
+    /// Gives up on all but `kept` of the closed channels that wait for the peer. One that is gone may never say so.
+    pub fn abandon_closing(&mut self, kept: usize) {
+        while self.streams.iter().filter(|stream| stream.is_closing).count() > kept {
+            let closing = self.streams.iter_mut().filter(|stream| stream.is_closing);
+            closing.min_by_key(|stream| stream.channel.0).into_iter().for_each(Stream::finish);
+            self.drop_finished();
+        }
+    }
+
+    fn add(&mut self, socket: OwnedFd, opening: Opening) -> io::Result<Channel> {
         if self.streams.len() == MAX_CONNECTIONS {
             return Err(io::Error::other("too many vsock connections"));
         }
@@ -90,7 +132,7 @@ impl KernelLink {
         self.next_channel += 1;
         let events = EventFlags::IN | EventFlags::OUT | EventFlags::RDHUP | EventFlags::ET;
         epoll::add(&self.epoll, &socket, EventData::new_u64(channel.0), events)?;
-        self.streams.push(Stream::new(channel, socket, is_connecting));
+        self.streams.push(Stream::new(channel, socket, opening));
         Ok(channel)
     }
 
@@ -99,18 +141,21 @@ impl KernelLink {
     }
 
     fn accept(&mut self) {
-        while self.owes_accept {
-            let (socket, peer) = match self.listener.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
-                Ok(accepted) => accepted,
-                Err(error) => return self.owes_accept = error.kind() != io::ErrorKind::WouldBlock,
-            };
-            // Programs in the guest can dial us too, over vsock's own loopback.
-            if peer.as_vsock_address().is_some_and(|(cid, _)| u64::from(cid) == HOST_CID)
-                && let Ok(channel) = self.add(socket, false)
-            {
-                self.arrivals.push_back(Arrival::Accepted(channel));
+        for _ in 0..LINK_ACCEPTS_PER_TURN {
+            if !self.owes_accept {
+                return;
+            }
+            match self.sockets.accept() {
+                Ok(Some(socket)) => {
+                    let added = self.add(socket, Opening::Open);
+                    self.arrivals.extend(added.map(Arrival::Accepted));
+                }
+                Ok(None) => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.owes_accept = false,
+                Err(error) => return self.fault = Some(error),
             }
         }
+        self.is_crowded = self.owes_accept;
     }
 
     fn take_events(&mut self) {
@@ -122,10 +167,10 @@ impl KernelLink {
         for &mut epoll::Event { flags, data, .. } in events {
             if data.u64() == LISTENER {
                 self.owes_accept = true;
-            } else if let Some(stream) = self.stream(Channel(data.u64()))
-                && let Some(arrival) = stream.on_events(flags).filter(|_| !stream.is_closing)
-            {
-                self.arrivals.push_back(arrival);
+            } else if let Some(stream) = self.streams.iter_mut().find(|it| it.channel.0 == data.u64()) {
+                let is_wanted = !stream.is_closing;
+                self.arrivals
+                    .extend(stream.on_events(flags, self.write_bytes, &mut self.fault).filter(|_| is_wanted));
             }
         }
         self.drop_finished();
@@ -144,29 +189,14 @@ impl KernelLink {
     }
 }
 
-impl Carrier for KernelLink {
-    fn attach(&mut self, reactor: &mut Reactor) -> io::Result<()> {
-        if !std::mem::replace(&mut self.is_watched, true) {
-            reactor.watch(self.epoll.as_fd(), Token::only(Kind::Link));
-        }
-        Ok(())
-    }
-
-    fn on_completion(&mut self, reactor: &mut Reactor, completion: Completion) {
-        self.has_events = true;
-        if !completion.continues {
-            reactor.watch(self.epoll.as_fd(), completion.token);
-        }
-    }
-}
-
-impl Link for KernelLink {
+impl<S: Sockets> Link for SocketLink<S> {
     fn connect(&mut self) -> io::Result<Channel> {
-        let socket = sys::new_socket()?;
-        match socket.connect(&SockAddr::vsock(HOST_CID as u32, VSOCK_PORT)) {
-            Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
-            _ => self.add(socket, true),
-        }
+        let socket = self.sockets.dial()?;
+        let opening = match S::HYBRID_PORT {
+            Some(port) => Opening::Greeting(Greeting::ask(socket.as_fd(), port)?),
+            None => Opening::Connecting,
+        };
+        self.add(socket, opening)
     }
 
     fn close(&mut self, channel: Channel) {
@@ -176,6 +206,7 @@ impl Link for KernelLink {
         self.arrivals
             .retain(|&arrival| ![Arrival::Accepted(channel), Arrival::Connected(channel)].contains(&arrival));
         self.drop_finished();
+        self.abandon_closing(MAX_CLOSING_CHANNELS);
     }
 
     fn has_arrival(&self) -> bool {
@@ -199,6 +230,7 @@ impl Link for KernelLink {
 
     fn release(&mut self) {
         self.incoming.take_back();
+        self.has_events |= std::mem::take(&mut self.is_crowded);
     }
 
     fn claim(&mut self, channel: Channel, need: Need, spans: &mut Vec<Span>) -> usize {
@@ -219,8 +251,9 @@ impl Link for KernelLink {
         let mut claims = std::mem::take(&mut self.claims);
         claims.iter_mut().zip(used).for_each(|(claim, &bytes)| *claim = claim.part(0, bytes));
         claims.retain(|claim| !claim.is_empty());
+        let write_bytes = self.write_bytes;
         if let Some(stream) = self.stream(channel).filter(|_| !claims.is_empty()) {
-            stream.send(&claims);
+            stream.send(&claims, write_bytes);
         }
         claims.clear();
         self.claims = claims;
@@ -228,6 +261,14 @@ impl Link for KernelLink {
         if std::mem::take(&mut self.owes_room) {
             self.arrivals.push_back(Arrival::Room);
         }
+    }
+
+    fn peer_write_limit(&self) -> Option<u32> {
+        S::HYBRID_PORT.and(Some(HYBRID_WRITE_BYTES))
+    }
+
+    fn limit_writes(&mut self, bytes: Option<u32>) {
+        self.write_bytes = bytes.map_or(usize::MAX, |bytes| bytes.max(1) as usize);
     }
 
     // The kernel does the signalling.
