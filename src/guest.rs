@@ -14,6 +14,9 @@ pub fn main_if_guest() -> Option<ExitCode> {
     {
         return Some(status);
     }
+    if let Some(status) = ringway_vmm::kvm::main_if_vmm() {
+        return Some(status);
+    }
     if !process::is_guest() {
         process::remember_descriptor_limit();
         return None;

@@ -3,5 +3,6 @@
 pub mod files;
 mod hidden;
 pub mod image;
+pub mod kvm;
 pub mod machine;
 pub mod process;

@@ -8,7 +8,6 @@ mod channel;
 mod error;
 mod filter;
 mod forbidden;
-#[allow(dead_code)]
 pub(crate) mod helper;
 mod inside;
 mod scope;
