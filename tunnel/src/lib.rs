@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 
 pub mod boot;
+pub mod changes;
 mod connection;
 pub mod control;
 mod error;

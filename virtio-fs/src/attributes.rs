@@ -81,6 +81,10 @@ impl Status {
         self.0.stx_nlink <= 1 || self.identity().kind().is_dir()
     }
 
+    pub fn is_program(&self) -> bool {
+        self.0.stx_mode & 0o111 != 0
+    }
+
     pub fn is_set_id(&self) -> bool {
         u32::from(self.0.stx_mode) & (libc::S_ISUID | libc::S_ISGID) != 0
     }

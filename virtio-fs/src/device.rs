@@ -15,6 +15,7 @@ use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 use vmm_sys_util::event::{EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier};
 
+use crate::changes::Echo;
 use crate::fuse::Fuse;
 use crate::limits;
 use crate::share::Share;
@@ -30,7 +31,9 @@ type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
 pub fn serve(share: Share, listener: UnixListener) -> io::Result<()> {
     let failure = |error: Error| io::Error::other(error.to_string());
     let memory = Memory::new(GuestMemoryMmap::new());
-    let device = Arc::new(Device { server: Server::new(Fuse::new(share)), memory: memory.clone() });
+    let fuse = Arc::new(Fuse::new(share));
+    let (server, echo) = (Server::new(fuse.clone()), Server::new(Echo(fuse.clone())));
+    let device = Arc::new(Device { fuse, server, echo, memory: memory.clone() });
     let mut daemon = VhostUserDaemon::new("ringway-vhost".into(), device, memory).map_err(failure)?;
     listener.set_nonblocking(false)?;
     daemon.start(&mut Listener::from(listener)).map_err(failure)?;
@@ -43,7 +46,9 @@ pub fn serve(share: Share, listener: UnixListener) -> io::Result<()> {
 }
 
 struct Device {
-    server: Server<Fuse>,
+    fuse: Arc<Fuse>,
+    server: Server<Arc<Fuse>>,
+    echo: Server<Echo>,
     /// Shared with the daemon, which replaces what it holds.
     memory: Memory,
 }
@@ -74,8 +79,14 @@ impl Device {
         if request.available_bytes() > limits::REQUEST_BYTES {
             return None;
         }
-        let reply = VirtioFsWriter::new(memory, chain).ok()?;
-        self.server.handle_message(request, reply.into(), None, None).ok()?.try_into().ok()
+        let reply = VirtioFsWriter::new(memory, chain).ok()?.into();
+        // A guest that changes the header after this deceives only itself.
+        let length = if Echo::claims(&self.fuse, &request.clone().read_obj().ok()?) {
+            self.echo.handle_message(request, reply, None, None)
+        } else {
+            self.server.handle_message(request, reply, None, None)
+        };
+        length.ok()?.try_into().ok()
     }
 }
 

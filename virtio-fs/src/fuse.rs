@@ -17,6 +17,7 @@ use rustix::fs::{self, AtFlags, FallocateFlags, RenameFlags, SeekFrom};
 use rustix::io::Errno;
 
 use crate::attributes::{self, Status};
+use crate::changes::Echo;
 use crate::nodes::Name;
 use crate::share::Share;
 
@@ -54,11 +55,11 @@ impl FileSystem for Fuse {
     }
 
     fn lookup(&self, _: &Context, parent: u64, name: &CStr) -> Result<Entry> {
-        self.share().look_up(parent, Name::new(name)?)
+        Echo::find_steps(parent, name).map_or_else(|| self.share().look_up(parent, Name::new(name)?), Ok)
     }
 
     fn forget(&self, _: &Context, node: u64, count: u64) {
-        self.share().nodes.forget(node, count);
+        self.share().forget(node, count);
     }
 
     fn getattr(&self, _: &Context, node: u64, _: Option<u64>) -> Result<(stat64, Duration)> {
@@ -75,6 +76,7 @@ impl FileSystem for Fuse {
     ) -> Result<(stat64, Duration)> {
         let mut share = self.share();
         share.change(node, handle, &wanted, which)?;
+        share.guest_wrote(node);
         share.status(node)
     }
 
@@ -154,7 +156,7 @@ impl FileSystem for Fuse {
     fn write(
         &self,
         _: &Context,
-        _: u64,
+        node: u64,
         handle: u64,
         guest: &mut dyn ZeroCopyReader,
         size: u32,
@@ -169,7 +171,7 @@ impl FileSystem for Fuse {
         // The guest's idea of the end is out of date if the host has appended too.
         let appends = flags & libc::O_APPEND as u32 != 0 && !from_mapping;
         let offset = if appends { Status::of(&*file)?.size() } else { offset };
-        guest.read_to(file, size as usize, offset)
+        guest.read_to(file, size as usize, offset).inspect(|_| share.guest_wrote(node))
     }
 
     fn fsync(&self, _: &Context, _: u64, data_only: bool, handle: u64) -> Result<()> {
@@ -178,9 +180,19 @@ impl FileSystem for Fuse {
         if data_only { file.sync_data() } else { file.sync_all() }
     }
 
-    fn fallocate(&self, _: &Context, _: u64, handle: u64, mode: u32, offset: u64, length: u64) -> Result<()> {
-        let mode = FallocateFlags::from_bits_retain(mode);
-        Ok(fs::fallocate(self.share().handles.file(handle)?, mode, offset, length)?)
+    fn fallocate(
+        &self,
+        _: &Context,
+        node: u64,
+        handle: u64,
+        mode: u32,
+        offset: u64,
+        length: u64,
+    ) -> Result<()> {
+        let mut share = self.share();
+        fs::fallocate(share.handles.file(handle)?, FallocateFlags::from_bits_retain(mode), offset, length)?;
+        share.guest_wrote(node);
+        Ok(())
     }
 
     fn lseek(&self, _: &Context, _: u64, handle: u64, offset: u64, whence: u32) -> Result<u64> {

@@ -10,6 +10,7 @@
 //! What is writable, and what is hidden, is for the mounts of the calling process to say.
 
 mod attributes;
+mod changes;
 mod device;
 mod fuse;
 mod handles;

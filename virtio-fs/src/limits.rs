@@ -19,6 +19,15 @@ pub const VOLUMES: usize = 1 << 16;
 /// How many guest threads can be in the middle of repeating an `open`.
 pub const RETRIES: usize = 64;
 
+/// Folders watched for changes on the host. They count towards the user's `fs.inotify.max_user_watches`.
+pub const WATCHES: usize = 8192;
+
+/// Changed names that the guest has yet to hear of. Of any more it never hears.
+pub const CHANGES: usize = 16_384;
+
+/// inotify events taken in at one go: the kernel's default for how many can wait.
+pub const EVENTS: usize = 16_384;
+
 /// How long the guest trusts a name or a file's status, where it can write and where it cannot.
 pub const WRITABLE_TRUST: Duration = Duration::from_secs(1);
 pub const READ_ONLY_TRUST: Duration = Duration::from_secs(5);

@@ -15,6 +15,7 @@ use rustix::mount::{
 use rustix::process::{chdir, umask};
 
 use super::Context;
+use super::changes::Changes;
 
 const INERT: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
 const NO_PROGRAMS: MountFlags = MountFlags::NOSUID.union(MountFlags::NOEXEC);
@@ -38,9 +39,10 @@ const LINKS: [(&str, &str); 4] = [
 ];
 
 /// Leaves the initramfs for good, and ends up in the workdir.
-pub(super) fn enter_root(boot: &Boot) -> io::Result<()> {
+pub(super) fn enter_root(boot: &Boot) -> io::Result<Option<Changes>> {
     umask(Mode::from_raw_mode(0o022));
     switch_to(&boot.files_tag).context("mount the host's files over virtio-fs")?;
+    let changes = Changes::subscribe();
 
     // A mount of its own, which stays writable and can be put back on top of those that are about to cover it.
     let workdir = Path::new(&boot.plan.workdir);
@@ -60,7 +62,8 @@ pub(super) fn enter_root(boot: &Boot) -> io::Result<()> {
 
     make_folders(workdir).context(&action)?;
     move_mount(&copy, "", CWD, workdir, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH).context(&action)?;
-    chdir(workdir).context(&action)
+    chdir(workdir).context(&action)?;
+    Ok(changes)
 }
 
 /// The initramfs cannot be unmounted, so the new root goes on top of it.

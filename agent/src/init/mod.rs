@@ -1,5 +1,6 @@
 //! Process 1 of a virtual machine that Ringway boots: readies the guest, then becomes its agent.
 
+mod changes;
 mod clock;
 mod files;
 mod machine;
@@ -49,7 +50,7 @@ fn run() -> io::Result<Infallible> {
 
     clock::set_at_least(boot.unix_us);
     system::load_modules()?;
-    files::enter_root(&boot)?;
+    let changes = files::enter_root(&boot)?;
     system::configure(&boot)?;
 
     let (machine, remote) = Machine::new(&boot).context("set up the command's standard streams")?;
@@ -57,7 +58,9 @@ fn run() -> io::Result<Infallible> {
     let command = Command { arguments: boot.plan.command, env: Some(boot.plan.env), terminal };
     let options = Options { transport: Transport::Vsock, command: Some(command), shares_network: false };
     tracing_subscriber::fmt().with_writer(io::stderr).with_ansi(false).without_time().init();
-    Agent::start_in(options, Some((machine, remote))).context("start the agent")?.supervise()?;
+    let agent = Agent::start_in(options, Some((machine, remote))).context("start the agent")?;
+    changes.map_or(Ok(()), changes::Changes::relay).context("relay the host's changes to files")?;
+    agent.supervise()?;
     Err(io::Error::other("the agent has stopped"))
 }
 

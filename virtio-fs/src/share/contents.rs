@@ -38,17 +38,27 @@ impl Share {
         self.handles.check_room()?;
         let is_retry = self.retrying.contains(&thread);
         self.retrying.retain(|other| *other != thread);
+        let opened = self.open_if_current(id, flags, is_retry);
+        if !is_retry && opened.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ESTALE)) {
+            self.retrying.push_front(thread);
+            self.retrying.truncate(limits::RETRIES);
+        }
+        opened
+    }
+
+    fn open_if_current(&mut self, id: u64, flags: u32, is_retry: bool) -> io::Result<(u64, OpenOptions)> {
         let place = self.nodes.place(id)?;
         let stamp = Status::of(&place)?.stamp();
 
         // The guest would read the new contents up to the old size, or a file that has been replaced.
         // `ESTALE` makes it look the path up and try again, but only once.
         if !is_retry && (self.nodes.get(id)?.reported != stamp || !self.nodes.has_its_name(id)) {
-            self.retrying.push_front(thread);
-            self.retrying.truncate(limits::RETRIES);
             return Err(Errno::STALE.into());
         }
         let file = self.reopen(id, &place, honoured(flags))?;
+        if honoured(flags).contains(OFlags::TRUNC) {
+            self.guest_wrote(id);
+        }
         let cached = std::mem::replace(&mut self.nodes.get(id)?.cached, stamp.is_settled().then_some(stamp));
         let options = if cached == Some(stamp) { OpenOptions::KEEP_CACHE } else { OpenOptions::empty() };
         Ok((self.handles.add(file, place), options))
@@ -71,13 +81,14 @@ impl Share {
         };
         let entry = match &file {
             Some(file) => self.nodes.enter(parent, name, &Status::of(file)?)?,
-            None => self.nodes.look_up(parent, name)?,
+            None => self.enter(parent, name)?,
         };
         let opened = self.nodes.place(entry.inode).and_then(|place| {
             let file = file.map_or_else(|| self.reopen(entry.inode, &place, honoured(flags)), Ok)?;
             Ok((entry, self.handles.add(file, place)))
         });
-        opened.inspect_err(|_| self.nodes.forget(entry.inode, 1))
+        self.guest_changed(&[(parent, name.text())]);
+        opened.inspect_err(|_| self.forget(entry.inode, 1))
     }
 
     pub(crate) fn open_folder(&mut self, id: u64) -> io::Result<u64> {
@@ -95,15 +106,15 @@ impl Share {
         look_up: bool,
         add: &mut dyn FnMut(DirEntry, Entry) -> io::Result<usize>,
     ) -> io::Result<()> {
-        let (volume, folder) = (self.nodes.get(id)?.volume, &*self.handles.file(handle)?);
-        seek(folder, SeekFrom::Start(offset))?;
+        let (volume, folder) = (self.nodes.get(id)?.volume, self.handles.file(handle)?.try_clone()?);
+        seek(&folder, SeekFrom::Start(offset))?;
         let mut buffer = [MaybeUninit::uninit(); LISTING_BYTES];
         let mut listing = RawDir::new(folder, &mut buffer);
         while let Some(found) = listing.next() {
             let found = found?;
             // An entry without a node is still listed.
             let name = Name::new(found.file_name()).ok().filter(|_| look_up);
-            let entry = name.and_then(|name| self.nodes.look_up(id, name).ok()).unwrap_or_default();
+            let entry = name.and_then(|name| self.enter(id, name).ok()).unwrap_or_default();
             let kind = found.file_type();
             let listed = DirEntry {
                 ino: if entry.inode == 0 { volume.inode_number(found.ino()) } else { entry.attr.st_ino },
@@ -113,7 +124,7 @@ impl Share {
             };
             let added = add(listed, entry);
             if !matches!(added, Ok(1..)) {
-                self.nodes.forget(entry.inode, 1);
+                self.forget(entry.inode, 1);
                 return added.map(drop);
             }
         }

@@ -16,6 +16,7 @@ use rustix::io::Errno;
 use rustix::path::DecInt;
 
 use crate::attributes::{Status, permissions};
+use crate::changes::Relay;
 use crate::handles::Handles;
 use crate::limits::Limits;
 use crate::nodes::Nodes;
@@ -24,25 +25,24 @@ use crate::nodes::Nodes;
 pub struct Share {
     pub(crate) nodes: Nodes,
     pub(crate) handles: Handles,
-    descriptors: OwnedFd,
+    pub(crate) descriptors: OwnedFd,
+    pub(crate) relay: Option<Relay>,
     /// The guest threads whose last `open` was sent back.
     retrying: VecDeque<u32>,
 }
 
 impl Share {
     /// `descriptors` is this process's `/proc/self/fd`: the only way to open, link or change the very file
-    /// that has been examined, and not whatever has its name by now.
+    /// that has been examined, and not whatever has its name by now. It may become the working directory.
     pub fn new(root: OwnedFd, descriptors: OwnedFd) -> io::Result<Self> {
-        Self::with_limits(root, descriptors, Limits::of_this_process())
-    }
-
-    pub(crate) fn with_limits(root: OwnedFd, descriptors: OwnedFd, limits: Limits) -> io::Result<Self> {
+        let limits = Limits::of_this_process();
         let (nodes, handles) = (Nodes::new(root, limits)?, Handles::new(limits.handles));
-        Ok(Self { nodes, handles, descriptors, retrying: VecDeque::new() })
+        Ok(Self { nodes, handles, descriptors, relay: None, retrying: VecDeque::new() })
     }
 
     /// The guest has unmounted the share, or mounts it anew.
     pub(crate) fn reset(&mut self) {
+        self.relay = None;
         self.handles.close_all();
         self.nodes.forget_all();
     }

@@ -17,7 +17,7 @@ impl Share {
     /// Only where it cannot write may the guest remember that a name is missing.
     pub(crate) fn look_up(&mut self, parent: u64, name: Name) -> io::Result<Entry> {
         let volume = self.nodes.get(parent)?.volume;
-        match self.nodes.look_up(parent, name) {
+        match self.enter(parent, name) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && volume.read_only => {
                 Ok(Entry { entry_timeout: volume.trust(), ..Entry::default() })
             }
@@ -52,7 +52,8 @@ impl Share {
             return Err(Errno::PERM.into());
         }
         fs::linkat(&self.descriptors, DecInt::from_fd(&place), folder, name.text(), AtFlags::SYMLINK_FOLLOW)?;
-        self.nodes.look_up(parent, name)
+        self.guest_changed(&[(parent, name.text())]);
+        self.enter(parent, name)
     }
 
     fn make(
@@ -62,13 +63,15 @@ impl Share {
         make: impl FnOnce(&OwnedFd) -> Result<(), Errno>,
     ) -> io::Result<Entry> {
         make(&*self.nodes.place(parent)?)?;
-        self.nodes.look_up(parent, name)
+        self.guest_changed(&[(parent, name.text())]);
+        self.enter(parent, name)
     }
 
     pub(crate) fn remove(&mut self, parent: u64, name: Name, flags: AtFlags) -> io::Result<()> {
         let folder = self.nodes.place(parent)?;
         let status = Status::at(&folder, name.text())?;
         fs::unlinkat(&folder, name.text(), flags)?;
+        self.guest_changed(&[(parent, name.text())]);
         self.nodes.removed(&status);
         Ok(())
     }
@@ -86,6 +89,7 @@ impl Share {
         let (source, target) = (self.nodes.place(from.0)?, self.nodes.place(to.0)?);
         let (moved, displaced) = (Status::at(&source, from.1.text())?, Status::at(&target, to.1.text()));
         fs::renameat_with(&source, from.1.text(), &target, to.1.text(), flags)?;
+        self.guest_changed(&[(from.0, from.1.text()), (to.0, to.1.text())]);
         match displaced {
             Ok(other) if flags.contains(RenameFlags::EXCHANGE) => self.nodes.moved(&other, from.0, from.1),
             Ok(other) if other.identity() != moved.identity() => self.nodes.removed(&other),

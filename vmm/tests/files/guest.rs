@@ -19,7 +19,7 @@ pub struct Guest {
 }
 
 impl Guest {
-    /// The shell starts in the workdir. `None` means that the test cannot run, which has been said.
+    /// `None` means that the test cannot run, which has been said.
     pub fn boot(scene: &Scene) -> Option<Self> {
         let kernel = Path::new(env!("CARGO_TARGET_TMPDIR")).join("guest-kernels/newest");
         if let Err(reason) = check(&kernel) {
@@ -45,7 +45,6 @@ impl Guest {
         guest.read_through("ready");
         guest.run("stty -echo -onlcr; PS1= PS2=; export PATH=/usr/sbin:/usr/bin:/sbin:/bin");
         guest.run("mount -t proc proc /proc; mount -t devtmpfs dev /dev");
-        assert_eq!(guest.run(&format!("cd {}", scene.at("work").display())), "");
         Some(guest)
     }
 

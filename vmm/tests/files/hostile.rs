@@ -144,6 +144,27 @@ pub fn nothing_privileged_is_left_behind() {
     assert_eq!(client.ask(SETXATTR, changed, &capability), Err(Errno::NOSYS));
 }
 
+/// A host may have one anywhere, as in a chroot. This mount is in namespaces of the test's own.
+pub fn a_stray_proc_is_closed() {
+    if let Some(rootfs) = std::env::var_os("ROOTFS_WITH_PROC") {
+        let scene = Scene::new();
+        let spec = ringway_vmm::files::Spec { rootfs: Some(rootfs.into()), ..scene.spec() };
+        let (_server, mut client) = (ringway_vmm::files::spawn(spec).unwrap(), Client::mount(&scene));
+        assert_eq!(client.look_up(ROOT, "stray"), Err(Errno::ACCESS));
+        client.walk("/file");
+        return;
+    }
+    let scene = Scene::new();
+    fs::create_dir(scene.at("outside/stray")).unwrap();
+    fs::copy("/proc/self/exe", scene.at("tests")).unwrap();
+    let script = "mount --rbind /proc outside/stray && ./tests a_stray_proc_is_closed";
+    let mut tests = std::process::Command::new("unshare");
+    tests.args(["--map-root-user", "--mount", "sh", "-c", script]).current_dir(scene.at(""));
+    let output =
+        tests.env("ROOTFS_WITH_PROC", scene.at("outside")).env("PATH", "/usr/bin:/bin").output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains(" 1 passed"), "{output:?}");
+}
+
 pub fn descriptors_are_bounded() {
     let scene = Scene::new();
     let (_server, mut client) = (scene.serve(), Client::mount(&scene));

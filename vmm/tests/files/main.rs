@@ -6,6 +6,7 @@ mod guest;
 mod hostile;
 mod life;
 mod scene;
+mod watchers;
 mod workflow;
 
 use std::os::unix::process::CommandExt;
@@ -25,7 +26,8 @@ macro_rules! trials {
 }
 
 fn main() -> ExitCode {
-    if let Some(status) = ringway_vmm::files::main_if_file_server().or_else(life::main_if_parent) {
+    let role = ringway_vmm::files::main_if_file_server().or_else(life::main_if_parent);
+    if let Some(status) = role.or_else(watchers::main_if_in_guest) {
         return status;
     }
     let trials = trials![
@@ -33,6 +35,7 @@ fn main() -> ExitCode {
         hostile::the_root_and_the_hidden_paths_stay_as_they_are,
         hostile::only_files_and_folders_open,
         hostile::nothing_privileged_is_left_behind,
+        hostile::a_stray_proc_is_closed,
         hostile::descriptors_are_bounded,
         hostile::nonsense_does_no_harm,
         life::the_server_is_confined,

@@ -3,26 +3,26 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
-use std::time::Instant;
 
 use crate::guest::Guest;
 use crate::scene::{Scene, proc_of, wait_until_readable};
+use crate::watchers;
 
 pub fn a_real_guest() {
     let scene = Scene::new();
     let server = scene.serve();
     let Some(mut guest) = Guest::boot(&scene) else { return };
-    let cases: [(&str, fn(&Scene, &mut Guest)); _] = [
-        ("everyday commands", everyday_commands),
-        ("mappings, locks and sockets", mappings_locks_and_sockets),
-        ("the host's edits", the_hosts_edits_show_at_the_next_open),
-        ("denials", root_is_denied),
-        ("a big tree", a_big_tree),
-    ];
-    for (name, case) in cases {
-        let start = Instant::now();
+    watchers::start_relay(&scene, &mut guest);
+    assert_eq!(guest.run(&format!("cd {}", scene.at("work").display())), "");
+    for case in [
+        watchers::the_hosts_changes_raise_events,
+        everyday_commands,
+        mappings_locks_and_sockets,
+        the_hosts_edits_show_at_the_next_open,
+        root_is_denied,
+        a_big_tree,
+    ] {
         case(&scene, &mut guest);
-        eprintln!("{name}: {:.1?}", start.elapsed());
     }
     // Only root may count them.
     if let Ok(descriptors) = fs::read_dir(proc_of(&server).join("fd")) {

@@ -6,6 +6,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::ffi::CStr;
+use std::hash::Hash;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Weak};
@@ -20,6 +21,9 @@ use crate::volumes::{Volume, Volumes};
 
 /// An `O_PATH` descriptor: it names a file without opening it.
 pub type Place = Arc<OwnedFd>;
+
+/// A folder's node, and a name in it.
+pub type Link = (u64, Arc<CStr>);
 
 /// One step down from a folder. No other text of the guest's is ever resolved.
 #[derive(Clone, Copy)]
@@ -47,8 +51,8 @@ pub struct Node {
     pub reported: Stamp,
     /// As it was when the guest began to cache its contents.
     pub cached: Option<Stamp>,
-    parent: u64,
-    name: Box<CStr>,
+    /// Where it was last seen.
+    pub link: Link,
     lookups: u64,
     place: Weak<OwnedFd>,
 }
@@ -57,6 +61,7 @@ pub struct Nodes {
     /// An id is never used again.
     by_id: HashMap<u64, Box<Node>>,
     by_identity: HashMap<Identity, u64>,
+    by_link: HashMap<Link, u64>,
     last_id: u64,
     recent_folders: VecDeque<Place>,
     volumes: Volumes,
@@ -73,14 +78,14 @@ impl Nodes {
             volume: volumes.admit(identity.volume, || root.try_clone())?,
             reported: status.stamp(),
             cached: None,
-            parent: ROOT_ID,
-            name: c".".into(),
+            link: (ROOT_ID, c".".into()),
             lookups: 1,
             place: Arc::downgrade(&root),
         };
         Ok(Self {
             by_id: [(ROOT_ID, Box::new(node))].into(),
             by_identity: [(identity, ROOT_ID)].into(),
+            by_link: HashMap::new(),
             last_id: ROOT_ID,
             recent_folders: VecDeque::new(),
             volumes,
@@ -107,11 +112,46 @@ impl Nodes {
             Some(id) => *id,
             None => self.add(status, volume)?,
         };
-        let node = self.get(id)?;
-        (node.parent, node.name, node.reported) = (parent, name.0.into(), status.stamp());
-        node.lookups = node.lookups.saturating_add(1);
+        self.hold(id)?.reported = status.stamp();
+        self.relink(id, (parent, name.0.into()));
         let (attr, trust) = (status.for_guest(volume), volume.trust());
         Ok(Entry { inode: id, attr, attr_timeout: trust, entry_timeout: trust, ..Entry::default() })
+    }
+
+    /// Counts one more time that the guest is given the node.
+    pub fn hold(&mut self, id: u64) -> io::Result<&mut Node> {
+        let node = self.get(id)?;
+        node.lookups = node.lookups.saturating_add(1);
+        Ok(node)
+    }
+
+    pub fn unused_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    /// The node that was last seen under this name.
+    pub fn named(&self, link: &Link) -> Option<u64> {
+        self.by_link.get(link).copied()
+    }
+
+    fn relink(&mut self, id: u64, link: Link) {
+        let Ok(node) = self.get(id) else { return };
+        let old = std::mem::replace(&mut node.link, link.clone());
+        unindex(&mut self.by_link, &old, id);
+        self.by_link.insert(link, id);
+    }
+
+    /// The way from the root to `link`, by the names last seen.
+    pub fn path(&self, link: &Link) -> Option<Vec<u8>> {
+        let (mut names, mut folder) = (vec![link.1.to_bytes()], link.0);
+        while folder != ROOT_ID {
+            let (parent, name) = &self.by_id.get(&folder).filter(|_| names.len() < limits::DEPTH)?.link;
+            names.push(name.to_bytes());
+            folder = *parent;
+        }
+        names.reverse();
+        Some(names.join(&b'/'))
     }
 
     fn add(&mut self, status: &Status, volume: Volume) -> io::Result<u64> {
@@ -122,28 +162,44 @@ impl Nodes {
         if self.by_id.len() >= self.limits.nodes {
             return Err(Errno::NFILE.into());
         }
-        let (identity, reported, name, place) = (status.identity(), status.stamp(), c"".into(), Weak::new());
-        let node = Node { identity, volume, reported, cached: None, parent: 0, name, lookups: 0, place };
-        self.last_id += 1;
-        self.by_id.insert(self.last_id, Box::new(node));
-        self.by_identity.insert(identity, self.last_id);
-        Ok(self.last_id)
+        let (id, identity, link) = (self.unused_id(), status.identity(), (ROOT_ID, c"".into()));
+        let node = Node {
+            identity,
+            volume,
+            reported: status.stamp(),
+            cached: None,
+            link,
+            lookups: 0,
+            place: Weak::new(),
+        };
+        self.by_id.insert(id, Box::new(node));
+        self.by_identity.insert(identity, id);
+        Ok(id)
     }
 
     fn retain(&mut self, keep: impl Fn(&Node) -> bool) {
         self.by_id.retain(|id, node| *id == ROOT_ID || keep(node));
         self.by_identity.retain(|_, id| self.by_id.contains_key(id));
+        self.by_link.retain(|_, id| self.by_id.contains_key(id));
     }
 
-    pub fn forget(&mut self, id: u64, lookups: u64) {
-        let Ok(node) = self.get(id) else { return };
+    /// Says whether that was the end of the node.
+    pub fn forget(&mut self, id: u64, lookups: u64) -> bool {
+        let Ok(node) = self.get(id) else { return false };
         node.lookups = node.lookups.saturating_sub(lookups);
-        if node.lookups == 0 && id != ROOT_ID {
-            let identity = node.identity;
+        let is_last = node.lookups == 0 && id != ROOT_ID;
+        if is_last {
+            self.retire(id);
             self.by_id.remove(&id);
-            if self.by_identity.get(&identity) == Some(&id) {
-                self.by_identity.remove(&identity);
-            }
+        }
+        is_last
+    }
+
+    /// No lookup gives this node again.
+    pub fn retire(&mut self, id: u64) {
+        if let Some(node) = self.by_id.get(&id) {
+            unindex(&mut self.by_identity, &node.identity, id);
+            unindex(&mut self.by_link, &node.link, id);
         }
     }
 
@@ -154,22 +210,22 @@ impl Nodes {
 
     /// The file that had this `status` is now called `name`.
     pub fn moved(&mut self, status: &Status, parent: u64, name: Name) {
-        if let Some(node) = self.by_identity.get(&status.identity()).and_then(|id| self.by_id.get_mut(id)) {
-            (node.parent, node.name) = (parent, name.0.into());
+        if let Some(id) = self.by_identity.get(&status.identity()) {
+            self.relink(*id, (parent, name.0.into()));
         }
     }
 
     /// The file that had this `status` has lost a name. The next with its inode number is another file.
     pub fn removed(&mut self, status: &Status) {
-        if status.has_one_name() {
-            self.by_identity.remove(&status.identity());
+        if let Some(id) = self.by_identity.get(&status.identity()).filter(|_| status.has_one_name()) {
+            self.retire(*id);
         }
     }
 
     /// Whether the node's last known name still leads to it.
     pub fn has_its_name(&mut self, id: u64) -> bool {
         let Ok(node) = self.get(id) else { return false };
-        let (parent, name, identity) = (node.parent, node.name.clone(), node.identity);
+        let ((parent, name), identity) = (node.link.clone(), node.identity);
         let found = self.place(parent).and_then(|folder| Status::at(folder, &name));
         found.is_ok_and(|status| status.identity() == identity)
     }
@@ -183,12 +239,12 @@ impl Nodes {
                 Some(place) => break place,
                 // Moves on the host can leave the remembered names in a circle.
                 None if way.len() == limits::DEPTH => return Err(Errno::STALE.into()),
-                None => way.push(std::mem::replace(&mut next, node.parent)),
+                None => way.push(std::mem::replace(&mut next, node.link.0)),
             }
         };
         for id in way.into_iter().rev() {
             let node = self.get(id)?;
-            place = Arc::new(locate(&place, &node.name, node.identity)?);
+            place = Arc::new(locate(&place, &node.link.1, node.identity)?);
             node.place = Arc::downgrade(&place);
             if node.identity.kind().is_dir() {
                 self.recent_folders.push_front(place.clone());
@@ -199,6 +255,12 @@ impl Nodes {
     }
 }
 
+fn unindex<Key: Eq + Hash>(index: &mut HashMap<Key, u64>, key: &Key, id: u64) {
+    if index.get(key) == Some(&id) {
+        index.remove(key);
+    }
+}
+
 fn locate(folder: &OwnedFd, name: &CStr, expected: Identity) -> io::Result<OwnedFd> {
     match openat(folder, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty()) {
         Ok(place) if Status::of(&place)?.identity() == expected => Ok(place),
@@ -206,3 +268,6 @@ fn locate(folder: &OwnedFd, name: &CStr, expected: Identity) -> io::Result<Owned
         Err(error) => Err(error.into()),
     }
 }
+
+#[cfg(test)]
+mod tests;
