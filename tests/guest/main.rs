@@ -8,6 +8,7 @@ mod rig;
 mod stdio;
 #[path = "../support/mod.rs"]
 mod support;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -45,6 +46,7 @@ fn main() -> ExitCode {
         stdio::a_closed_reader_is_sigpipe,
         stdio::a_lost_guest_cuts_the_output_short,
         stdio::a_terminal_is_real,
+        watch::the_hosts_changes_are_heard,
     ];
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
 }
