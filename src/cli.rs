@@ -1,7 +1,7 @@
 //! The command line.
 
 use std::ffi::OsString;
-use std::num::NonZeroU16;
+use std::num::{NonZeroU16, NonZeroU32};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
@@ -9,7 +9,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
 use crate::sandbox::{HostHeader, Id, Runtime};
-use crate::settings::Choices;
+use crate::settings::{Choices, Timeout};
 
 /// Connects sandboxes and microVMs to the world.
 #[derive(Parser)]
@@ -26,6 +26,8 @@ pub enum Command {
     Run(RunFlags),
     /// Run the daemon and its REST API
     Serve(Box<ServeFlags>),
+    /// Try what Ringway needs of this host, and say how to mend what fails
+    Doctor(DoctorFlags),
 }
 
 #[derive(Args)]
@@ -35,6 +37,9 @@ pub struct RunFlags {
     /// Report ports and errors as lines of JSON, on standard error
     #[arg(long)]
     pub json: bool,
+    /// How long a virtual machine may take to boot [default: 3m]
+    #[arg(long, env = "RINGWAY_BOOT_TIMEOUT", value_name = "DURATION")]
+    pub boot_timeout: Option<Timeout>,
 }
 
 #[derive(Args)]
@@ -42,9 +47,9 @@ pub struct SandboxFlags {
     /// The sandbox's id and host name [default: a random one]
     #[arg(long, value_name = "ID")]
     pub name: Option<Id>,
-    /// What isolates the command
-    #[arg(long, value_enum, default_value_t)]
-    pub runtime: Runtime,
+    /// What isolates the command [default: auto, which is kvm where that works and otherwise process]
+    #[arg(long, value_enum)]
+    pub runtime: Option<Runtime>,
     /// Forward a port from start to end. May be repeated
     #[arg(short, long = "publish", value_name = "[HOST_PORT:]GUEST_PORT", value_parser = parse_mapping)]
     pub ports: Vec<Mapping>,
@@ -57,6 +62,15 @@ pub struct SandboxFlags {
     /// The folder to show as / [default: the host's files, read-only]
     #[arg(long, value_name = "DIR")]
     pub rootfs: Option<PathBuf>,
+    /// A virtual machine's kernel, a bzImage [default: the newest in /boot that has its modules]
+    #[arg(long, value_name = "FILE")]
+    pub kernel: Option<PathBuf>,
+    /// A virtual machine's processors [default: 2, or 1 when emulated]
+    #[arg(long, value_name = "N")]
+    pub vcpus: Option<NonZeroU32>,
+    /// A virtual machine's memory: MiB, or a size such as 512M or 4G [default: 2G, or half of the host's]
+    #[arg(long, value_name = "SIZE", value_parser = parse_mebibytes)]
+    pub memory: Option<NonZeroU32>,
     /// The Host header that the command sees on a preview URL
     #[arg(long, value_enum, default_value_t, value_name = "MODE")]
     pub host_header: HostHeader,
@@ -72,6 +86,22 @@ pub struct ServeFlags {
     pub config: Option<PathBuf>,
     #[command(flatten)]
     pub choices: Choices,
+}
+
+#[derive(Args)]
+pub struct DoctorFlags {
+    /// The runtime to run a command under. The exit status says whether that worked
+    #[arg(long, value_enum, default_value_t)]
+    pub runtime: Runtime,
+    /// The kernel to check, a bzImage [default: the newest in /boot that has its modules]
+    #[arg(long, value_name = "FILE")]
+    pub kernel: Option<PathBuf>,
+    /// How long a virtual machine may take to boot [default: 3m]
+    #[arg(long, env = "RINGWAY_BOOT_TIMEOUT", value_name = "DURATION")]
+    pub boot_timeout: Option<Timeout>,
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -91,6 +121,17 @@ fn parse_mapping(text: &str) -> Result<Mapping, String> {
     Ok(Mapping { host_port: host_port.map(port).transpose()?, guest_port: port(guest_port)? })
 }
 
+fn parse_mebibytes(text: &str) -> Result<NonZeroU32, &'static str> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let factor = match &*unit.trim().to_ascii_lowercase() {
+        "" | "m" | "mb" | "mib" => Some(1),
+        "g" | "gb" | "gib" => Some(1024),
+        _ => None,
+    };
+    let mebibytes = || NonZeroU32::new(number.parse::<u32>().ok()?.checked_mul(factor?)?);
+    mebibytes().ok_or("expected a whole number of MiB, or a size such as 512M or 4G")
+}
+
 fn parse_variable(text: OsString) -> Result<(OsString, OsString), &'static str> {
     let mut parts = text.as_bytes().splitn(2, |&byte| byte == b'=').map(std::ffi::OsStr::from_bytes);
     let name = parts.next().filter(|name| !name.is_empty()).ok_or("the name is empty")?;
@@ -105,6 +146,6 @@ impl ValueEnum for Runtime {
     }
 
     fn to_possible_value(&self) -> Option<clap::builder::PossibleValue> {
-        Some(clap::builder::PossibleValue::new(self.name()).hide(self.choose().is_err()))
+        Some(clap::builder::PossibleValue::new(self.name()))
     }
 }

@@ -66,7 +66,7 @@ impl Write for Lines {
 }
 
 /// Escapes whatever a terminal would obey or not show.
-fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {
         match character {

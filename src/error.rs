@@ -8,6 +8,9 @@ use serde::Serialize;
 
 use crate::limits::MAX_CAUSE_BYTES;
 
+/// The exit status when Ringway itself has failed. `env`, `timeout` and `docker run` use the same.
+pub const FAILED: u8 = 125;
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

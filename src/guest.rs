@@ -14,7 +14,7 @@ pub fn main_if_guest() -> Option<ExitCode> {
     {
         return Some(status);
     }
-    if let Some(status) = ringway_vmm::kvm::main_if_vmm() {
+    if let Some(status) = ringway_vmm::qemu::main_if_qemu().or_else(ringway_vmm::kvm::main_if_vmm) {
         return Some(status);
     }
     if !process::is_guest() {

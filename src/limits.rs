@@ -48,6 +48,24 @@ pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 pub const KILL_TIMEOUT: Duration = Duration::from_secs(10);
 pub const SCAN_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Or as many CPUs as the host has, if that is fewer.
+pub const DEFAULT_VCPUS: u32 = 2;
+pub const MAX_VCPUS: u32 = 64;
+/// Or half of the host's, if that is less. A guest takes only the pages that it touches.
+pub const DEFAULT_MEMORY_MIB: u32 = 2048;
+/// The kernel must unpack itself and the initramfs.
+pub const MIN_MEMORY_MIB: u32 = 256;
+/// From a VMM's start until its agent says hello. An emulated boot takes seconds alone, and far longer on a busy host.
+pub const DEFAULT_BOOT_TIMEOUT: Duration = Duration::from_secs(180);
+/// For each of the last things that a dying machine does: its other process ends, and its console closes.
+pub const BLAME_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a machine's state waits, after its command's exit, for the last output to reach the log.
+pub const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
+/// How much of a console is kept for an error to quote. A panic's reason is followed by its stack dump.
+pub const CONSOLE_TAIL_BYTES: usize = 16 << 10;
+pub const QUOTED_LINES: usize = 6;
+pub const QUOTED_LINE_CHARS: usize = 240;
+
 pub const MAX_API_CONNECTIONS: usize = 512;
 /// Connections that are back from an `expose` request, and wait to be among those. More are closed.
 pub const MAX_RETURNED_CONNECTIONS: usize = 1024;

@@ -3,11 +3,13 @@
 //! - [`sandbox`] starts and stops one sandbox. [`run`] uses it directly.
 //! - [`daemon`] keeps many, and [`api`] puts them on HTTP.
 //! - [`gateway`] opens the listeners for previews, for both.
+//! - [`doctor`] tries what they need of the host.
 
 mod api;
 mod cli;
 mod console;
 mod daemon;
+mod doctor;
 mod error;
 mod gateway;
 mod guest;
@@ -33,5 +35,6 @@ fn main() -> ExitCode {
     match Cli::parse().command {
         Command::Run(flags) => run::main(flags),
         Command::Serve(flags) => daemon::main(*flags),
+        Command::Doctor(flags) => doctor::main(flags),
     }
 }

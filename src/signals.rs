@@ -19,9 +19,18 @@ impl Signals {
     }
 
     pub async fn next(&mut self) -> i32 {
+        self.next_that(|_| true).await
+    }
+
+    /// Leaves the other signals waiting.
+    pub async fn next_of(&mut self, numbers: &[i32]) -> i32 {
+        self.next_that(|number| numbers.contains(&number)).await
+    }
+
+    async fn next_that(&mut self, is_wanted: impl Fn(i32) -> bool) -> i32 {
         poll_fn(|context| {
             let arrived = |(number, signal): &mut (i32, Signal)| {
-                signal.poll_recv(context).is_ready().then_some(*number)
+                (is_wanted(*number) && signal.poll_recv(context).is_ready()).then_some(*number)
             };
             self.0.iter_mut().find_map(arrived).map_or(Poll::Pending, Poll::Ready)
         })

@@ -32,6 +32,7 @@ use crate::api::{self, Access};
 use crate::cli::ServeFlags;
 use crate::error::{Code, Error, Result};
 use crate::gateway::{ApiSide, Gateway};
+use crate::sandbox::{MachineSettings, Runtime, Wishes, find_kernel};
 use crate::secret::Secret;
 use crate::settings::{DEFAULT_GATEWAY_PORT, Settings, read_text};
 use crate::signals::Signals;
@@ -58,6 +59,9 @@ fn serve(settings: Settings) -> Result<()> {
             Some(path) => Access::KeyHolders(read_key(path)?),
             None => Access::OwnerOrKeyHolders(read_key(&state_dir.key_file().await?)?),
         };
+        if !settings.mock {
+            check_machines(&settings.machines).await?;
+        }
         let listener = api::Listener::bind(settings.api).await?;
         let api_side = ApiSide { key: access.key().reveal().into(), on_request: listener.way_back() };
         let gateway = Gateway::start(&proxy, &settings.gateway, Some(api_side)).await?;
@@ -87,6 +91,16 @@ fn serve(settings: Settings) -> Result<()> {
             )),
         }
     })
+}
+
+/// Probes KVM now, so that no sandbox waits for it and no passing shortage decides it. Refuses a bad `--kernel`.
+async fn check_machines(settings: &MachineSettings) -> Result<()> {
+    if settings.kernel.is_some() {
+        find_kernel(settings.kernel.as_deref()).await?;
+    }
+    let choice = Runtime::Auto.choose(&Wishes::default(), settings).await?;
+    tracing::info!("auto chooses the {} runtime: {}", choice.runtime.name(), choice.reason);
+    Ok(())
 }
 
 fn read_key(path: &std::path::Path) -> Result<Secret> {

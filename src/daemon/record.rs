@@ -35,6 +35,8 @@ pub struct Sandbox {
     pub(super) log: OnceLock<Log>,
     pub(super) scratch: OnceLock<std::path::PathBuf>,
     pub(super) started: SetOnce<()>,
+    /// Its command has ended, and the log has the last output.
+    pub(super) flushed: SetOnce<()>,
 
     /// Anyone may ask for its end.
     pub(super) doomed: SetOnce<()>,
@@ -58,6 +60,7 @@ pub struct View<'a> {
     state: State,
     #[serde(flatten)]
     spec: &'a Spec,
+    runtime_reason: &'a str,
     workdir: Option<std::borrow::Cow<'a, str>>,
     token: String,
     created_at: String,
@@ -65,6 +68,8 @@ pub struct View<'a> {
     #[serde(flatten)]
     own_ports: OwnPorts,
     exit_code: Option<i32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fault: Option<&'a Error>,
     #[serde(skip_serializing_if = "Option::is_none")]
     vhost_user_socket: Option<&'a str>,
 }
@@ -85,6 +90,7 @@ impl Sandbox {
             log: OnceLock::new(),
             scratch: OnceLock::new(),
             started: SetOnce::new(),
+            flushed: SetOnce::new(),
             doomed: SetOnce::new(),
             gone: SetOnce::new(),
         })
@@ -94,7 +100,7 @@ impl Sandbox {
         let Some(instance) = self.instance.get().filter(|_| self.started.initialized()) else {
             return if self.mock { State::Running } else { State::Starting };
         };
-        if instance.exit_code().is_some() {
+        if instance.exit_code().is_some() && (!instance.is_machine() || self.flushed.initialized()) {
             return State::Exited;
         }
         match &*instance.guest().status().borrow() {
@@ -106,10 +112,12 @@ impl Sandbox {
 
     pub fn view(&self) -> View<'_> {
         let state = self.state();
+        let exited = self.instance.get().filter(|_| state == State::Exited);
         View {
             id: &self.id,
             state,
             spec: &self.spec,
+            runtime_reason: &self.spec.runtime_reason,
             workdir: self
                 .spec
                 .workdir
@@ -120,7 +128,8 @@ impl Sandbox {
             created_at: humantime::format_rfc3339_seconds(self.created_at).to_string(),
             forwards: self.forwards(),
             own_ports: self.own_ports(),
-            exit_code: self.instance.get().filter(|_| state == State::Exited).and_then(Instance::exit_code),
+            exit_code: exited.and_then(Instance::exit_code),
+            fault: exited.and_then(Instance::fault),
             vhost_user_socket: self.vhost_user_socket.as_deref(),
         }
     }

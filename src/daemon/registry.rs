@@ -37,7 +37,7 @@ impl Registry {
     /// Returns once the sandbox is ready. After an error, nothing is left of it.
     pub async fn create(self: &Arc<Self>, mut spec: Spec) -> Result<Arc<Sandbox>> {
         let Settings { mock, max_forwards, .. } = self.settings;
-        spec.settle(&self.settings)?;
+        spec.settle(&self.settings).await?;
         if spec.ports.len() > max_forwards {
             return Err(forwards::too_many(max_forwards));
         }

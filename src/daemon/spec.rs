@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::limits::MAX_TTL_SECONDS;
-use crate::sandbox::{HostHeader, Id, Runtime};
+use crate::sandbox::{Blueprint, Choice, HostHeader, Id, Runtime, Wishes};
 use crate::settings::Settings;
 
 #[derive(Default, Deserialize, Serialize)]
@@ -33,11 +33,17 @@ pub struct Spec {
     pub host_header: HostHeader,
     pub keep_prefix: bool,
     pub vsock_uds: Option<PathBuf>,
-
-    // Only the defaults of these are implemented.
     kernel: Option<PathBuf>,
     vcpus: Option<NonZeroU32>,
     memory_mib: Option<NonZeroU32>,
+
+    // The daemon fills these in.
+    #[serde(skip)]
+    pub runtime_reason: String,
+    #[serde(skip)]
+    pub machine: Option<Blueprint>,
+
+    // Only the defaults of these are implemented.
     host_ports: Vec<NonZeroU16>,
     identity_headers: bool,
     network_policy: Option<serde_json::Map<String, serde_json::Value>>,
@@ -53,13 +59,11 @@ pub enum NetworkMode {
 
 impl Spec {
     /// Refuses what is wrong or not implemented, and replaces `auto` by the chosen runtime.
-    pub(super) fn settle(&mut self, settings: &Settings) -> Result<()> {
+    pub(super) async fn settle(&mut self, settings: &Settings) -> Result<()> {
         self.check_values()?;
         if self.network_mode == NetworkMode::Host {
             self.check_host_network(settings)?;
-            self.runtime = Runtime::Process;
         }
-        self.runtime = self.runtime.choose()?;
         self.check_implemented()?;
         if self.runtime == Runtime::Attach {
             let fields = [
@@ -78,7 +82,30 @@ impl Spec {
                 r#"Name a program and its arguments, as in {"command": ["python3", "-m", "http.server"]}."#,
             ));
         }
+        let Choice { runtime, reason, machine } = self.choose(settings).await?;
+        if let Some(Blueprint { kernel, vcpus, memory_mib, .. }) = &machine {
+            // JSON cannot hold every path.
+            self.kernel = Some(kernel.path().to_string_lossy().into_owned().into());
+            (self.vcpus, self.memory_mib) = (NonZeroU32::new(*vcpus), NonZeroU32::new(*memory_mib));
+        } else if runtime == Runtime::Process {
+            (self.kernel, self.vcpus, self.memory_mib) = (None, None, None);
+        }
+        (self.runtime, self.runtime_reason, self.machine) = (runtime, reason, machine);
         Ok(())
+    }
+
+    async fn choose(&self, settings: &Settings) -> Result<Choice> {
+        let wishes = Wishes { kernel: self.kernel.clone(), vcpus: self.vcpus, memory_mib: self.memory_mib };
+        wishes.check(self.runtime)?;
+        let mock = "a mock daemon does not look at its host";
+        match self.runtime {
+            Runtime::Auto if self.network_mode == NetworkMode::Host => {
+                Ok(Choice::plain(Runtime::Process, "only it has `network_mode: host`", &wishes))
+            }
+            Runtime::Auto if settings.mock => Ok(Choice::plain(Runtime::Process, mock, &wishes)),
+            runtime if settings.mock => Ok(Choice { runtime, reason: mock.into(), machine: None }),
+            runtime => runtime.choose(&wishes, &settings.machines).await,
+        }
     }
 
     fn check_values(&self) -> Result<()> {
@@ -100,6 +127,7 @@ impl Spec {
                 "`vsock_uds` is for the `attach` runtime only",
                 self.vsock_uds.is_some() && self.runtime != Runtime::Attach,
             ),
+            ("`kernel` is not an absolute path", is_bad_path(&self.kernel)),
             ("`ports` names a port twice", BTreeSet::from_iter(&self.ports).len() < self.ports.len()),
             (
                 "`ttl_seconds` is over ten years",
@@ -129,9 +157,6 @@ impl Spec {
 
     fn check_implemented(&self) -> Result<()> {
         let missing = first([
-            ("`kernel`", self.kernel.is_some()),
-            ("`vcpus`", self.vcpus.is_some()),
-            ("`memory_mib`", self.memory_mib.is_some()),
             ("`host_ports`", !self.host_ports.is_empty()),
             ("`identity_headers`", self.identity_headers),
             ("`network_policy`", self.network_policy.is_some()),

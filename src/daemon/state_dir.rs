@@ -3,6 +3,7 @@
 //! ```text
 //! api-key                          the generated key
 //! sandboxes/<id>/vhost-user.sock
+//! sandboxes/<id>/files.sock        only while a virtual machine starts
 //! sandboxes/<id>/output            the newest output, as a ring
 //! ```
 
@@ -14,7 +15,7 @@ use std::os::unix::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Code, Context, Error, Result};
-use crate::sandbox::{Id, SOCKET_NAME};
+use crate::sandbox::{FILES_SOCKET_NAME, Id, SOCKET_NAME};
 use crate::secret::Secret;
 
 const PRIVATE: u32 = 0o700;
@@ -122,14 +123,14 @@ impl Folder {
         self.path.join(OUTPUT_NAME)
     }
 
-    fn files(&self) -> [PathBuf; 2] {
-        [self.socket(), self.output()]
+    fn files(&self) -> [PathBuf; 3] {
+        [self.socket(), self.path.join(FILES_SOCKET_NAME), self.output()]
     }
 
     /// Needs no descriptor, so it works when none is left.
     pub async fn remove(&self) {
         for file in self.files() {
-            // Not every sandbox has both. Any other failure shows below.
+            // Not every sandbox has each. Any other failure shows below.
             let _ = tokio_uring::fs::remove_file(file).await;
         }
         match tokio_uring::fs::remove_dir(&self.path).await {

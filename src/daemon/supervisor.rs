@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use ringway_http::Backend;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::log::Log;
 use super::own_ports::OwnPorts;
 use super::state_dir::Folder;
 use super::{NetworkMode, Registry, Sandbox, scratch};
 use crate::error::{Code, Context, Error, Result};
+use crate::limits::FLUSH_TIMEOUT;
 use crate::sandbox::{Instance, Launch, Runtime};
 
 /// Starts the task that owns `sandbox`, and waits until the sandbox is ready or has been cleared away.
@@ -50,15 +51,23 @@ async fn live(
     let _ = sandbox.started.set(());
     // The caller may have left. The sandbox stays, as it would had the answer been lost on the way.
     let _ = ready.send(());
-    tracing::info!("sandbox {id} is created ({}, {:.1?})", sandbox.spec.runtime.name(), began.elapsed());
+    let (runtime, reason) = (sandbox.spec.runtime.name(), &sandbox.spec.runtime_reason);
+    tracing::info!("sandbox {id} is created ({runtime}, {:.1?}); why {runtime}: {reason}", began.elapsed());
 
     let expiry = async {
         sleep_until(Instant::now() + sandbox.lifetime()?).await;
         Some(())
     };
     let log_exit = async {
-        let code = sandbox.instance.get()?.exited().await;
-        tracing::info!("sandbox {id} has exited with status {code}");
+        let instance = sandbox.instance.get()?;
+        let code = instance.exited().await;
+        // Whoever sees the state `exited` reads the log next.
+        let _ = timeout(FLUSH_TIMEOUT, instance.flush()).await;
+        let _ = sandbox.flushed.set(());
+        match instance.fault() {
+            Some(fault) => tracing::warn!("sandbox {id} has failed: {fault}"),
+            None => tracing::info!("sandbox {id} has exited with status {code}"),
+        }
         None::<()>
     };
     tokio::select! {
@@ -95,6 +104,8 @@ async fn set_up(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Resu
                 sandbox.routes.publish(Backend::Guest(instance.guest().place()));
                 Ok(())
             }
+            // This one quotes the console.
+            Err(error) if instance.is_machine() => Err(error),
             Err(error) => Err(with_last_words(error, sandbox).await),
         },
     }
@@ -112,13 +123,16 @@ async fn prepare_launch(registry: &Registry, sandbox: &Sandbox, folder: &Folder)
     let (log, output) = Log::start(&folder.output()).await?;
     sandbox.log.get_or_init(|| log);
     let input = File::open("/dev/null").context("open /dev/null")?.into();
+    let share = || output.try_clone().context("share the sandbox's output");
     Ok(Launch {
+        machine: spec.machine.clone(),
+        console: spec.machine.as_ref().map(|_| share()).transpose()?,
         command: spec.command.iter().map(Into::into).collect(),
         env: spec.env.iter().map(|(name, value)| (name.into(), value.into())).collect(),
         workdir: workdir.clone(),
         rootfs: spec.rootfs.clone(),
         hidden: registry.settings.hidden.clone(),
-        stdio: [input, output.try_clone().context("share the sandbox's output")?, output],
+        stdio: [input, share()?, output],
         terminal: false,
         host_network: spec.network_mode == NetworkMode::Host,
     })

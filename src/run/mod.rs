@@ -1,11 +1,10 @@
 //! `ringway run`: one sandbox, with no daemon, that behaves like its command.
 
+mod boot;
 mod ports;
 mod terminal;
 
-use std::fs::Permissions;
 use std::num::NonZeroUsize;
-use std::os::unix::fs::PermissionsExt;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -18,17 +17,14 @@ use tracing::level_filters::LevelFilter;
 use self::ports::Ports;
 use self::terminal::Terminal;
 use crate::cli::RunFlags;
-use crate::error::{Code, Context, Error, Result};
+use crate::error::{Code, Context, Error, FAILED, Result};
 use crate::gateway::Gateway;
 use crate::limits::CONNECT_TIMEOUT;
-use crate::sandbox::{HostHeader, Id, Instance, Launch, SOCKET_NAME};
+use crate::sandbox::{HostHeader, Id, Instance, Launch, SOCKET_NAME, Wishes, private_folder};
 use crate::secret::Secret;
 use crate::settings::GatewaySettings;
 use crate::signals::Signals;
 use crate::{console, planes, settings};
-
-/// Ringway itself failed. `env`, `timeout` and `docker run` use the same status.
-const FAILED: u8 = 125;
 
 const STOPPING: [i32; 4] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM];
 const PASSING: [i32; 3] = [SIGUSR1, SIGUSR2, SIGWINCH];
@@ -54,8 +50,10 @@ pub fn main(flags: RunFlags) -> ExitCode {
     FAILED.into()
 }
 
-async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json }: RunFlags) -> Result<i32> {
-    flags.runtime.choose()?;
+async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json, boot_timeout }: RunFlags) -> Result<i32> {
+    let wishes = Wishes { kernel: flags.kernel, vcpus: flags.vcpus, memory_mib: flags.memory };
+    let machines = settings::machines_by_environment(boot_timeout)?;
+    let choice = flags.runtime.unwrap_or_default().choose(&wishes, &machines).await?;
     let id = flags.name.map_or_else(Id::generate, Ok)?;
     let hidden = settings::hidden_by_environment()?;
     // Before the command starts, so that a taken port stops it from running at all.
@@ -67,11 +65,13 @@ async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json }: RunFlags) -> Resu
     let publish = |backend| gateway.web.publish(Site::new(id.as_str(), token.reveal(), options, backend));
     publish(Backend::Starting);
     let mut signals = Signals::catch(STOPPING.into_iter().chain(PASSING))?;
+    boot::announce(flags.runtime, &choice, wishes.given().next().is_some(), json);
 
-    let folder =
-        tempfile::Builder::new().prefix("ringway-").permissions(Permissions::from_mode(0o700)).tempdir();
-    let folder = folder.context("make a folder in $TMPDIR")?;
+    let folder = private_folder()?;
     let (mut terminal, stdio) = Terminal::open().context("set up the command's standard streams")?;
+    if choice.machine.is_none() {
+        terminal.hand_over().context("make the terminal raw")?;
+    }
     let launch = Launch {
         command: flags.command,
         env: flags.env,
@@ -81,22 +81,40 @@ async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json }: RunFlags) -> Resu
         stdio,
         terminal: terminal.is_input(),
         host_network: false,
+        machine: choice.machine.clone(),
+        console: None,
     };
     let instance = Instance::start(proxy, &id, folder.path().join(SOCKET_NAME), Some(launch)).await?;
 
     let outcome = async {
-        let mut ports = Ports::new(instance.guest(), &id, &gateway.public, listeners, json).await?;
-        instance.ready().await?;
+        let mut ports = Ports::new(instance.guest(), &id, &gateway.public, &choice, listeners, json).await?;
+        // With the socket gone, not even SIGKILL leaves anything behind. A VMM has connected to it already.
+        if instance.is_machine() {
+            drop(folder);
+            if let Some(signal) = boot::wait(&instance, &mut signals).await? {
+                return Ok(128 + signal);
+            }
+            terminal.hand_over().context("make the terminal raw")?;
+        } else {
+            instance.ready().await?;
+            drop(folder);
+        }
         publish(Backend::Guest(instance.guest().place()));
-        // The agent is connected. With the socket gone, not even SIGKILL leaves anything behind.
-        drop(folder);
         let code = attend(&instance, &mut ports, &mut signals, &terminal).await?;
         gateway.web.withdraw(id.as_str());
         ports.close_all().await;
-        let _ = timeout(RAW_OUTPUT_TIMEOUT, terminal.drain()).await;
+        let _ = timeout(RAW_OUTPUT_TIMEOUT, async { tokio::join!(instance.flush(), terminal.drain()) }).await;
         terminal.restore();
-        until_stopped(&mut signals, deliver(instance.guest(), &gateway.web, json)).await;
-        Ok(code)
+        if let Some(fault) = instance.fault() {
+            return Err(fault.clone());
+        }
+        let mut flushed = Ok(());
+        let finish = async {
+            flushed = instance.flush().await;
+            deliver(instance.guest(), &gateway.web, json).await;
+        };
+        until_stopped(&mut signals, finish).await;
+        flushed.map(|()| code)
     }
     .await;
     instance.stop().await;
@@ -120,8 +138,12 @@ async fn attend(
             code = instance.exited() => return Ok(code),
             number = signals.next() => {
                 // The kernel itself tells the command when its own terminal changes size.
-                if number == SIGWINCH && terminal.resize() {
-                    continue;
+                if number == SIGWINCH {
+                    let is_told = terminal.resize();
+                    instance.resize().await;
+                    if is_told {
+                        continue;
+                    }
                 }
                 // If the agent is gone, another branch is about to say so.
                 let _ = guest.signal(number).await;

@@ -12,7 +12,7 @@ use crate::console;
 use crate::error::{Code, Error, Result};
 use crate::gateway::Public;
 use crate::limits::MAX_AUTOMATIC_FORWARDS;
-use crate::sandbox::{Id, listen_for_clients};
+use crate::sandbox::{Choice, Id, listen_for_clients};
 use crate::settings::{DEFAULT_API_PORT, DEFAULT_GATEWAY_PORT};
 
 /// Never given to a guest unasked, even when free: it would be sent the keys and links meant for a daemon.
@@ -29,6 +29,7 @@ pub(super) struct Ports<'a> {
     guest: &'a Guest,
     id: &'a Id,
     gateway: &'a Public,
+    choice: &'a Choice,
     json: bool,
     forwards: Vec<Forward>,
     /// What listened when last we looked, and in which program.
@@ -66,6 +67,7 @@ impl<'a> Ports<'a> {
         guest: &'a Guest,
         id: &'a Id,
         gateway: &'a Public,
+        choice: &'a Choice,
         published: Vec<Published>,
         json: bool,
     ) -> Result<Self> {
@@ -74,7 +76,7 @@ impl<'a> Ports<'a> {
             let id = guest.forward(listener, guest_port.get()).await?;
             forwards.push(Forward { id, host, guest_port, automatic: false });
         }
-        Ok(Self { guest, id, gateway, json, forwards, listening: BTreeMap::new() })
+        Ok(Self { guest, id, gateway, choice, json, forwards, listening: BTreeMap::new() })
     }
 
     /// Takes the guest's newest list of what listens.
@@ -147,6 +149,7 @@ impl<'a> Ports<'a> {
         if self.json {
             console::say_json(&json!({
                 "event": "listening", "guest_port": port, "host": host, "url": url, "process": process,
+                "runtime": self.choice.runtime, "runtime_reason": self.choice.reason,
             }));
         } else if process.is_empty() {
             console::say(&format!("port {port} is at {host} and {url}"));

@@ -32,6 +32,8 @@ pub(super) struct Terminal {
     /// Closes when all output has been shown.
     shown: Option<oneshot::Receiver<()>>,
     is_input: bool,
+    /// The command has both the keyboard and the screen.
+    is_whole: bool,
 }
 
 impl Terminal {
@@ -47,12 +49,9 @@ impl Terminal {
         let slave = ioctl_tiocgptpeer(&master, flags)?;
         terminal.is_input = isatty(stdin());
 
-        if terminal.is_input && isatty(stdout()) && !in_background() {
-            let mut modes = tcgetattr(stdin())?;
-            tcsetattr(&slave, OptionalActions::Now, &modes)?;
-            terminal.saved = Some(modes.clone());
-            modes.make_raw();
-            tcsetattr(stdin(), OptionalActions::Now, &modes)?;
+        terminal.is_whole = terminal.is_input && isatty(stdout()) && !in_background();
+        if terminal.is_whole {
+            tcsetattr(&slave, OptionalActions::Now, &tcgetattr(stdin())?)?;
         } else {
             // The user's terminal goes on echoing and ending lines, as it is shared with a pipeline or a shell.
             let mut modes = tcgetattr(&slave)?;
@@ -73,6 +72,17 @@ impl Terminal {
         (terminal.ends, terminal.shown) = (Some((users, master)), Some(shown));
         terminal.resize();
         Ok((terminal, streams(Some(slave.as_fd()))?))
+    }
+
+    /// Makes the user's terminal raw, if the command has all of it. Until then, Ctrl-C is a signal for us.
+    pub fn hand_over(&mut self) -> io::Result<()> {
+        if self.is_whole && self.saved.is_none() && !in_background() {
+            let mut modes = tcgetattr(stdin())?;
+            self.saved = Some(modes.clone());
+            modes.make_raw();
+            tcsetattr(stdin(), OptionalActions::Now, &modes)?;
+        }
+        Ok(())
     }
 
     /// Whether the command's standard input is the pseudo-terminal, which then controls its session.

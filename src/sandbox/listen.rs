@@ -1,10 +1,11 @@
 //! The sockets that the data plane is handed.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::num::NonZeroU16;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 
@@ -12,6 +13,15 @@ use crate::error::{Code, Context, Error, Result};
 
 /// The vhost-user socket's name in its sandbox's folder.
 pub const SOCKET_NAME: &str = "vhost-user.sock";
+/// That of a virtual machine's file server, until its VMM has connected.
+pub const FILES_SOCKET_NAME: &str = "files.sock";
+
+/// A folder for the sockets of a sandbox that has no daemon. Dropping it removes it.
+pub fn private_folder() -> Result<tempfile::TempDir> {
+    let folder =
+        tempfile::Builder::new().prefix("ringway-").permissions(Permissions::from_mode(0o700)).tempdir();
+    folder.context("make a folder in $TMPDIR")
+}
 
 /// Binds `path` however long it is. A socket address holds only 107 bytes.
 pub fn listen_for_guest(path: &Path) -> Result<UnixListener> {

@@ -3,7 +3,9 @@
 mod hybrid;
 mod id;
 mod listen;
+mod machine;
 mod process;
+mod runtime;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -15,44 +17,14 @@ use ringway_proxy::{Guest, GuestConfig, Proxy};
 use serde::{Deserialize, Serialize};
 
 pub use self::id::Id;
-pub use self::listen::{SOCKET_NAME, listen_for_clients, listen_for_guest};
+pub use self::listen::{
+    FILES_SOCKET_NAME, SOCKET_NAME, listen_for_clients, listen_for_guest, private_folder,
+};
+use self::machine::Machine;
 use self::process::Process;
-use crate::error::{Code, Context, Error, Result};
+pub use self::runtime::{Blueprint, Choice, MachineSettings, Runtime, Vmm, Wishes, find_kernel, probe_kvm};
+use crate::error::{Code, Context, Error, FAILED, Result};
 use crate::limits::{CONNECT_TIMEOUT, START_DESCRIPTORS};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Runtime {
-    #[default]
-    Auto,
-    Process,
-    Kvm,
-    Qemu,
-    Attach,
-}
-
-impl Runtime {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Auto => "auto",
-            Self::Process => "process",
-            Self::Kvm => "kvm",
-            Self::Qemu => "qemu",
-            Self::Attach => "attach",
-        }
-    }
-
-    /// The runtime to use when this one is asked for. A named one never falls back to another.
-    pub fn choose(self) -> Result<Self> {
-        match self {
-            Self::Auto | Self::Process => Ok(Self::Process),
-            Self::Attach => Ok(Self::Attach),
-            Self::Kvm | Self::Qemu => {
-                Err(Error::not_implemented(format_args!("the `{}` runtime", self.name())))
-            }
-        }
-    }
-}
 
 /// The `Host` that a guest sees on an HTTP route.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize, clap::ValueEnum)]
@@ -78,13 +50,46 @@ pub struct Launch {
     pub terminal: bool,
     /// It gets no network of its own.
     pub host_network: bool,
+    /// `None` is the `process` runtime.
+    pub machine: Option<Blueprint>,
+    /// Takes a machine's console. Without it, that goes to our own log at `debug`.
+    pub console: Option<OwnedFd>,
 }
 
 /// Dropping it ends the sandbox too, but only [`Instance::stop`] waits without blocking.
 pub struct Instance {
-    /// `None` if the guest is somebody else's.
-    process: Option<Process>,
+    body: Body,
     guest: Guest,
+}
+
+/// What runs the guest.
+enum Body {
+    /// Somebody else's VMM.
+    Attached,
+    Process(Process),
+    Machine(Box<Machine>),
+}
+
+impl Body {
+    async fn start(id: &Id, socket: PathBuf, mut launch: Launch) -> Result<Self> {
+        launch.env = environment(launch.env);
+        if let Some(blueprint) = launch.machine.take() {
+            return Ok(Self::Machine(Machine::start(id, blueprint, launch, &socket).await?.into()));
+        }
+        let spec = ringway_vmm::process::Spec {
+            hostname: id.to_string(),
+            command: launch.command,
+            env: launch.env,
+            workdir: launch.workdir,
+            rootfs: launch.rootfs,
+            hidden: launch.hidden,
+            vhost_user_socket: socket,
+            stdio: launch.stdio,
+            terminal: launch.terminal,
+            host_network: launch.host_network,
+        };
+        Process::spawn(spec).await.map(Self::Process)
+    }
 }
 
 impl Instance {
@@ -96,22 +101,9 @@ impl Instance {
         drop(room.context("find descriptors for a sandbox")?);
         let config = GuestConfig { name: id.to_string(), listener, require_sealed_memory: launch.is_some() };
         let guest = proxy.add_guest(config).await?;
-        let Some(launch) = launch else { return Ok(Self { process: None, guest }) };
-
-        let spec = ringway_vmm::process::Spec {
-            hostname: id.to_string(),
-            command: launch.command,
-            env: environment(launch.env),
-            workdir: launch.workdir,
-            rootfs: launch.rootfs,
-            hidden: launch.hidden,
-            vhost_user_socket: socket,
-            stdio: launch.stdio,
-            terminal: launch.terminal,
-            host_network: launch.host_network,
-        };
-        match Process::spawn(spec).await {
-            Ok(process) => Ok(Self { process: Some(process), guest }),
+        let Some(launch) = launch else { return Ok(Self { body: Body::Attached, guest }) };
+        match Body::start(id, socket, launch).await {
+            Ok(body) => Ok(Self { body, guest }),
             Err(error) => {
                 guest.remove().await;
                 Err(error)
@@ -121,7 +113,7 @@ impl Instance {
 
     /// Attaches the guest of a VMM that has, or will have, its hybrid vsock socket at `path`.
     pub async fn attach_hybrid(proxy: &Proxy, id: &Id, path: &Path) -> Result<Self> {
-        Ok(Self { process: None, guest: hybrid::add_guest(proxy, id, path).await? })
+        Ok(Self { body: Body::Attached, guest: hybrid::add_guest(proxy, id, path).await? })
     }
 
     pub fn guest(&self) -> &Guest {
@@ -130,7 +122,11 @@ impl Instance {
 
     /// Waits for the agent's first hello, if the guest is one that we started.
     pub async fn ready(&self) -> Result<()> {
-        let Some(process) = &self.process else { return Ok(()) };
+        let process = match &self.body {
+            Body::Attached => return Ok(()),
+            Body::Machine(machine) => return machine.ready(&self.guest).await,
+            Body::Process(process) => process,
+        };
         let mut status = self.guest.status();
         tokio::select! {
             biased;
@@ -146,17 +142,36 @@ impl Instance {
         }
     }
 
-    /// The command's status once it has ended, or the sandbox's own if that was killed first.
+    /// The command's status once it has ended. If the sandbox ended first, that of its first process, or
+    /// [`FAILED`] for a machine.
     pub fn exit_code(&self) -> Option<i32> {
         let reported = self.guest.status().borrow().exit_code;
-        reported.or_else(|| self.process.as_ref()?.exit_code())
+        reported.or_else(|| match &self.body {
+            Body::Attached => None,
+            Body::Process(process) => process.exit_code(),
+            Body::Machine(machine) => machine.fault().map(|_| FAILED.into()),
+        })
+    }
+
+    /// Why its machine ended before its command did.
+    pub fn fault(&self) -> Option<&Error> {
+        self.machine()?.fault().filter(|_| self.guest.status().borrow().exit_code.is_none())
     }
 
     /// Waits for [`Instance::exit_code`].
     pub async fn exited(&self) -> i32 {
         let mut status = self.guest.status();
         let reported = async { status.wait_for(|status| status.exit_code.is_some()).await.ok()?.exit_code };
-        let killed = async { Some(self.process.as_ref()?.ended().await) };
+        let killed = async {
+            match &self.body {
+                Body::Attached => None,
+                Body::Process(process) => Some(process.ended().await),
+                Body::Machine(machine) => {
+                    machine.failed().await;
+                    Some(FAILED.into())
+                }
+            }
+        };
         tokio::select! {
             biased;
             Some(code) = reported => code,
@@ -165,15 +180,40 @@ impl Instance {
         }
     }
 
+    pub fn is_machine(&self) -> bool {
+        self.machine().is_some()
+    }
+
+    fn machine(&self) -> Option<&Machine> {
+        if let Body::Machine(machine) = &self.body { Some(machine) } else { None }
+    }
+
+    /// Waits until a machine has passed on all of its command's output, which may never be.
+    pub async fn flush(&self) -> Result<()> {
+        let Some(machine) = self.machine() else { return Ok(()) };
+        machine.flush().await
+    }
+
+    /// Tells a machine that its terminal has a new size. A `process` sandbox holds the terminal itself.
+    pub async fn resize(&self) {
+        if let Some(machine) = self.machine() {
+            machine.resize(&self.guest).await;
+        }
+    }
+
     /// Returns once its listeners, connections and processes are gone.
     pub async fn stop(&self) {
         // The agent dies first, so it cannot pass off a killed app's last close as a clean end of stream.
-        if let Some(process) = &self.process {
-            process.kill();
+        match &self.body {
+            Body::Attached => {}
+            Body::Process(process) => process.kill(),
+            Body::Machine(machine) => machine.kill(),
         }
         self.guest.remove().await;
-        if let Some(process) = &self.process {
-            process.reap().await;
+        match &self.body {
+            Body::Attached => {}
+            Body::Process(process) => process.reap().await,
+            Body::Machine(machine) => machine.reap().await,
         }
     }
 }

@@ -1,6 +1,8 @@
-//! A `process` sandbox's first process, watched without blocking.
+//! One of a sandbox's processes on the host, watched without blocking.
 
 use std::io::ErrorKind;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 use std::sync::OnceLock;
 
 use ringway_vmm::process::{self, Spec};
@@ -16,32 +18,38 @@ const KILLED: i32 = 128 + libc::SIGKILL;
 pub(super) struct Process {
     process: process::Process,
     pidfd: Readable,
-    exit_code: OnceLock<i32>,
+    status: OnceLock<ExitStatus>,
 }
 
 impl Process {
     pub async fn spawn(spec: Spec) -> Result<Self> {
-        let process = tokio::task::spawn_blocking(|| process::spawn(spec)).await??;
+        Self::watch(tokio::task::spawn_blocking(|| process::spawn(spec)).await??)
+    }
+
+    pub fn watch(process: process::Process) -> Result<Self> {
         let pidfd =
             process.pidfd().try_clone_to_owned().and_then(Readable::new).context("watch the sandbox")?;
-        Ok(Self { process, pidfd, exit_code: OnceLock::new() })
+        Ok(Self { process, pidfd, status: OnceLock::new() })
     }
 
     /// `None` while it runs. The first call after its end reaps it.
-    pub fn exit_code(&self) -> Option<i32> {
-        if let Some(&code) = self.exit_code.get() {
-            return Some(code);
+    pub fn status(&self) -> Option<ExitStatus> {
+        if let Some(&status) = self.status.get() {
+            return Some(status);
         }
         let process = WaitId::PidFd(self.process.pidfd());
-        let code = match waitid(process, WaitIdOptions::EXITED | WaitIdOptions::NOHANG) {
+        let raw = match waitid(process, WaitIdOptions::EXITED | WaitIdOptions::NOHANG) {
             Ok(None) => return None,
-            Ok(Some(status)) => {
-                status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal))
-            }
+            Ok(Some(status)) => status.exit_status().map(|code| code << 8).or(status.terminating_signal()),
             // Whoever started us had SIGCHLD ignored, so the kernel kept no status.
             Err(_) => None,
         };
-        Some(*self.exit_code.get_or_init(|| code.unwrap_or(KILLED)))
+        Some(*self.status.get_or_init(|| ExitStatus::from_raw(raw.unwrap_or(libc::SIGKILL))))
+    }
+
+    /// Its status as a shell reports it.
+    pub fn exit_code(&self) -> Option<i32> {
+        self.status().and_then(|status| status.code().or(status.signal().map(|signal| 128 + signal)))
     }
 
     /// Waits until it and every process in its sandbox are gone.

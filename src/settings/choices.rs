@@ -72,6 +72,13 @@ pub struct Choices {
     #[arg(long, env = "RINGWAY_MAX_FORWARDS", value_name = "N")]
     #[serde(alias = "max_forwards")]
     pub(super) max_forwards: Option<usize>,
+    /// The kernel of virtual machines, a bzImage [default: the newest in /boot that has its modules]
+    #[arg(long, env = "RINGWAY_KERNEL", value_name = "FILE")]
+    pub(super) kernel: Option<PathBuf>,
+    /// How long a virtual machine may take to boot [default: 3m]
+    #[arg(long, env = "RINGWAY_BOOT_TIMEOUT", value_name = "DURATION")]
+    #[serde(alias = "boot_timeout")]
+    pub(super) boot_timeout: Option<Timeout>,
     /// Keep sandboxes as records only. Whatever needs a guest answers 501
     #[arg(long, env = "RINGWAY_MOCK", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
@@ -90,9 +97,9 @@ impl Choices {
                 "Mend the file. Its keys are the flags of `ringway serve --help`.",
             )
         })?;
-        let Self { api_key_file, state_dir, tls_cert, tls_key, access_log, .. } = &mut choices;
+        let Self { api_key_file, state_dir, tls_cert, tls_key, kernel, access_log, .. } = &mut choices;
         let log = if let Some(LogTarget::File(log)) = access_log { Some(log) } else { None };
-        for named in [api_key_file, state_dir, tls_cert, tls_key].into_iter().flatten().chain(log) {
+        for named in [api_key_file, state_dir, tls_cert, tls_key, kernel].into_iter().flatten().chain(log) {
             *named = path.parent().unwrap_or(path).join(&named);
         }
         Ok(choices)

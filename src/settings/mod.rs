@@ -15,9 +15,10 @@ use ringway_http::IpNet;
 use ringway_http::limits::{HEAD_TIMEOUT, IDLE_TIMEOUT};
 
 pub use self::choices::Choices;
-pub use self::values::{Host, LogTarget, PublicHost};
+pub use self::values::{Host, LogTarget, PublicHost, Timeout};
 use crate::error::{Context, Error, Result};
-use crate::limits::{DEFAULT_MAX_FORWARDS, MAX_FILE_BYTES};
+use crate::limits::{DEFAULT_BOOT_TIMEOUT, DEFAULT_MAX_FORWARDS, MAX_FILE_BYTES};
+use crate::sandbox::MachineSettings;
 
 pub const DEFAULT_API_PORT: u16 = 7700;
 pub const DEFAULT_GATEWAY_PORT: u16 = 28888;
@@ -29,6 +30,7 @@ pub struct Settings {
     pub state_dir: PathBuf,
     pub cores: Option<NonZeroUsize>,
     pub max_forwards: usize,
+    pub machines: MachineSettings,
     pub mock: bool,
     /// What no sandbox may see.
     pub hidden: Vec<PathBuf>,
@@ -120,6 +122,7 @@ impl Settings {
             })?,
             cores: given.cores.or(file.cores),
             max_forwards: given.max_forwards.or(file.max_forwards).unwrap_or(DEFAULT_MAX_FORWARDS),
+            machines: machines(given.kernel.or(file.kernel), given.boot_timeout.or(file.boot_timeout)),
             mock: given.mock.or(file.mock).unwrap_or(false),
         };
         if !settings.api.ip().to_canonical().is_loopback() && settings.api_key_file.is_none() {
@@ -137,16 +140,29 @@ impl Settings {
 
 /// What a daemon started from this environment would hide, for `run` to hide as well.
 pub fn hidden_by_environment() -> Result<Vec<PathBuf>> {
-    let path = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    let file = Choices::read(path("RINGWAY_CONFIG").as_deref())?;
+    let file = Choices::read(path_in("RINGWAY_CONFIG").as_deref())?;
     let variables = Choices {
-        state_dir: path("RINGWAY_STATE_DIR"),
-        api_key_file: path("RINGWAY_API_KEY_FILE"),
-        tls_key: path("RINGWAY_TLS_KEY"),
+        state_dir: path_in("RINGWAY_STATE_DIR"),
+        api_key_file: path_in("RINGWAY_API_KEY_FILE"),
+        tls_key: path_in("RINGWAY_TLS_KEY"),
         access_log: env::var("RINGWAY_ACCESS_LOG").ok().and_then(|target| target.parse().ok()),
         ..Choices::default()
     };
     Ok(file.private_paths().chain(variables.private_paths()).chain(default_state_dir()).collect())
+}
+
+fn machines(kernel: Option<PathBuf>, boot_timeout: Option<Timeout>) -> MachineSettings {
+    MachineSettings { kernel, boot_timeout: boot_timeout.map_or(DEFAULT_BOOT_TIMEOUT, |time| time.0) }
+}
+
+/// How a daemon started from this environment would boot machines, for the other commands to do likewise.
+pub fn machines_by_environment(boot_timeout: Option<Timeout>) -> Result<MachineSettings> {
+    let file = Choices::read(path_in("RINGWAY_CONFIG").as_deref())?;
+    Ok(machines(path_in("RINGWAY_KERNEL").or(file.kernel), boot_timeout.or(file.boot_timeout)))
+}
+
+fn path_in(variable: &str) -> Option<PathBuf> {
+    env::var_os(variable).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
 fn default_state_dir() -> Option<PathBuf> {

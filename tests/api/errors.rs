@@ -73,7 +73,7 @@ fn a_malformed_request_spares_the_answer_before_it() {
 }
 
 fn create_with(daemon: &Daemon, field: &str, value: Value) -> crate::support::Answer {
-    let mut body = json!({ "command": ["true"] });
+    let mut body = json!({ "runtime": "process", "command": ["true"] });
     body[field] = value;
     daemon.api.post(SANDBOXES, body)
 }
@@ -100,6 +100,9 @@ fn a_bad_field_is_named() {
         ("workdir", json!("/no/such/folder")),
         ("workdir", json!(daemon.state_dir())),
         ("rootfs", json!("/no/such/folder")),
+        ("kernel", json!("/boot/vmlinuz")),
+        ("vcpus", json!(2)),
+        ("memory_mib", json!(512)),
         ("ports", json!([0])),
         ("ports", json!([80, 80])),
         ("ttl_seconds", json!(0)),
@@ -120,11 +123,6 @@ fn a_bad_field_is_named() {
 fn what_is_not_implemented_says_so() {
     let daemon = Daemon::start();
     for (field, value) in [
-        ("runtime", json!("kvm")),
-        ("runtime", json!("qemu")),
-        ("kernel", json!("/boot/vmlinuz")),
-        ("vcpus", json!(2)),
-        ("memory_mib", json!(512)),
         ("host_ports", json!([3845])),
         ("identity_headers", json!(true)),
         ("network_policy", json!({ "defaultAction": "allow" })),

@@ -86,7 +86,10 @@ fn a_start_that_lacks_descriptors_says_so_and_leaves_nothing() {
     let baseline = daemon.descriptors();
     let starts = |room: &usize| {
         limit_descriptors(&daemon, baseline + room);
-        let answer = daemon.api.post(SANDBOXES, json!({ "id": "tight", "command": ["true"], "ports": [80] }));
+        let answer = daemon.api.post(
+            SANDBOXES,
+            json!({ "id": "tight", "runtime": "process", "command": ["true"], "ports": [80] }),
+        );
         if answer.status == 201 {
             daemon.api.delete("/v1/sandboxes/tight").json(200);
         } else {

@@ -16,8 +16,12 @@ fn count(statuses: &[u16], wanted: u16) -> usize {
 fn one_of_many_creations_gets_the_id() {
     let daemon = Daemon::start();
     for _ in 0..5 {
-        let create =
-            |_| daemon.api.post(SANDBOXES, json!({ "id": "one", "command": ["sleep", "600"] })).status;
+        let create = |_| {
+            daemon
+                .api
+                .post(SANDBOXES, json!({ "id": "one", "runtime": "process", "command": ["sleep", "600"] }))
+                .status
+        };
         let statuses = at_once(8, create);
         assert_eq!((count(&statuses, 201), count(&statuses, 409)), (1, 7), "{statuses:?}");
 
@@ -39,7 +43,7 @@ fn deleting_during_the_start_leaves_nothing() {
     for _ in 0..20 {
         let statuses = at_once(2, |role| {
             if role == 0 {
-                let body = json!({ "id": "brief", "command": ["sleep", "600"], "ports": [80] });
+                let body = json!({ "id": "brief", "runtime": "process", "command": ["sleep", "600"], "ports": [80] });
                 return daemon.api.post(SANDBOXES, body).status;
             }
             eventually("the sandbox appears", || daemon.api.delete("/v1/sandboxes/brief").status == 200);

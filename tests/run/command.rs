@@ -74,8 +74,9 @@ fn failures_have_their_own_statuses() {
     for (flags, program, status, wanted) in [
         (&[][..], "no-such-program", 127, "no-such-program"),
         (&["--workdir", "/no/such\x1b[2J"], "true", 125, r"/no/such\u{1b}[2J"),
-        (&["--runtime", "kvm"], "true", 125, "does not implement"),
-        (&["--json", "--runtime", "qemu"], "true", 125, r#""code":"not_implemented""#),
+        (&["--vcpus", "2"], "true", 125, "means nothing to the `process` runtime"),
+        (&["--json", "--memory", "1G"], "true", 125, r#""code":"invalid_input""#),
+        (&["--memory", "1.5G"], "true", 2, "512M or 4G"),
         (&["--runtime", "attach"], "true", 2, "process"),
         (&["--name", "Upper"], "true", 2, "lower-case"),
         (&["-p", "0"], "true", 2, "1 to 65535"),

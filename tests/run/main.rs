@@ -32,7 +32,11 @@ impl Run {
         let folder = tempfile::tempdir().unwrap();
         let at = |name| folder.path().join(name);
         ["work", "tmp"].into_iter().for_each(|name| fs::create_dir(at(name)).unwrap());
-        command.arg("run").current_dir(at("work")).env("TMPDIR", at("tmp")).stdin(Stdio::piped());
+        command
+            .args(["run", "--runtime", "process"])
+            .current_dir(at("work"))
+            .env("TMPDIR", at("tmp"))
+            .stdin(Stdio::piped());
         finish(command.stdout(File::create(at("out")).unwrap()).stderr(File::create(at("err")).unwrap()));
         Self { child: Reaped(command.spawn().unwrap()), folder }
     }

@@ -97,5 +97,8 @@ fn a_daemons_tls_key_is_hidden() {
     }
     let mut run = ringway();
     run.current_dir(&folder).env("RINGWAY_TLS_KEY", "a").env("RINGWAY_CONFIG", "config");
-    assert_eq!(run.args(["run", "--", "cat", "a", "b", "c"]).output().unwrap().stdout, b"visible");
+    assert_eq!(
+        run.args(["run", "--runtime", "process", "--", "cat", "a", "b", "c"]).output().unwrap().stdout,
+        b"visible"
+    );
 }

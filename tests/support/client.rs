@@ -1,6 +1,7 @@
 //! A client of the REST API.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use serde_json::Value;
 use ureq::http::{HeaderMap, Request};
@@ -24,8 +25,12 @@ pub struct Answer {
 
 impl Client {
     pub fn new(address: SocketAddr) -> Self {
+        Self::with_patience(address, PATIENCE)
+    }
+
+    pub fn with_patience(address: SocketAddr, patience: Duration) -> Self {
         let settings = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
-        let agent = settings.max_idle_connections(0).timeout_global(Some(PATIENCE)).build().into();
+        let agent = settings.max_idle_connections(0).timeout_global(Some(patience)).build().into();
         Self { address, headers: Vec::new(), agent }
     }
 

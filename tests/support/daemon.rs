@@ -95,9 +95,10 @@ impl Daemon {
         String::from_utf8_lossy(&fs::read(self.folder().join("log")).unwrap_or_default()).into_owned()
     }
 
-    /// Creates a sandbox from the fields of `POST /v1/sandboxes`.
+    /// Creates a sandbox from the fields of `POST /v1/sandboxes`. Unless they say, its runtime is `process`.
     #[track_caller]
-    pub fn create(&self, fields: Value) -> Sandbox {
+    pub fn create(&self, mut fields: Value) -> Sandbox {
+        fields.as_object_mut().unwrap().entry("runtime").or_insert("process".into());
         Sandbox::new(self.api.clone(), self.api.post("/v1/sandboxes", fields).json(201))
     }
 

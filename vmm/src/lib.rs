@@ -6,3 +6,4 @@ pub mod image;
 pub mod kvm;
 pub mod machine;
 pub mod process;
+pub mod qemu;

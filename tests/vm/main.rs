@@ -1,0 +1,12 @@
+//! The `qemu` runtime, `auto` and `doctor`, through the real binary.
+//!
+//! A boot is slow, so each test makes several assertions of one. `docs/testing.md` has the details.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod choice;
+mod daemon;
+mod faults;
+mod rig;
+mod run;
