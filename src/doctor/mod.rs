@@ -77,8 +77,8 @@ pub fn main(flags: DoctorFlags) -> ExitCode {
 async fn examine(flags: &DoctorFlags) -> Result<Report> {
     let machines = settings::machines_by_environment(flags.boot_timeout)?;
     let kernel = flags.kernel.as_deref().or(machines.kernel.as_deref());
-    let wishes = Wishes { kernel: kernel.map(Into::into), ..Wishes::default() };
-    let wishes = if flags.runtime == Runtime::Process { Wishes::default() } else { wishes };
+    let named = flags.kernel.clone().filter(|_| flags.runtime != Runtime::Process);
+    let wishes = Wishes { kernel: named, ..Wishes::default() };
     let choice = flags.runtime.choose(&wishes, &machines).await;
     let runtime = choice.as_ref().map_or(flags.runtime, |choice| choice.runtime);
 
