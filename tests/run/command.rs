@@ -30,20 +30,7 @@ fn flags_shape_the_sandbox() {
     let workdir = tempfile::tempdir().unwrap();
     let mut run = Run::with_command(ringway(), |run| {
         run.env("PASSED", "yes").env("PRIVATE", "hush").arg("--workdir").arg(workdir.path());
-        run.args([
-            "--name",
-            "web",
-            "--runtime",
-            "process",
-            "-e",
-            "A=b=c",
-            "-e",
-            "PASSED",
-            "--",
-            "sh",
-            "-c",
-            script,
-        ]);
+        run.args(["--name", "web", "-e", "A=b=c", "-e", "PASSED", "--", "sh", "-c", script]);
     });
     assert_eq!(run.finish(), 0);
     assert_eq!(fs::read_to_string(workdir.path().join("result")).unwrap(), "web b=c yes []\n");

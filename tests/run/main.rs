@@ -17,6 +17,9 @@ use serde_json::Value;
 use support::{Reaped, descendants, eventually, is_alive, names_in, ringway, send_signal, wait_for};
 use tempfile::TempDir;
 
+/// These tests are of that runtime, also where `auto` would choose another.
+const PROCESS: [&str; 2] = ["--runtime", "process"];
+
 /// A `ringway run` in a folder of its own, with a pipe for input and files for output.
 struct Run {
     child: Reaped,
@@ -25,18 +28,19 @@ struct Run {
 
 impl Run {
     fn start(flags: &[&str], command: &[&str]) -> Self {
-        Self::with_command(ringway(), |run| _ = run.args(flags).arg("--").args(command))
+        let runtime = if flags.contains(&"--runtime") { &[][..] } else { &PROCESS };
+        Self::spawn(ringway(), |run| _ = run.args(runtime).args(flags).arg("--").args(command))
     }
 
-    fn with_command(mut command: Command, finish: impl FnOnce(&mut Command)) -> Self {
+    fn with_command(command: Command, finish: impl FnOnce(&mut Command)) -> Self {
+        Self::spawn(command, |run| finish(run.args(PROCESS)))
+    }
+
+    fn spawn(mut command: Command, finish: impl FnOnce(&mut Command)) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let at = |name| folder.path().join(name);
         ["work", "tmp"].into_iter().for_each(|name| fs::create_dir(at(name)).unwrap());
-        command
-            .args(["run", "--runtime", "process"])
-            .current_dir(at("work"))
-            .env("TMPDIR", at("tmp"))
-            .stdin(Stdio::piped());
+        command.arg("run").current_dir(at("work")).env("TMPDIR", at("tmp")).stdin(Stdio::piped());
         finish(command.stdout(File::create(at("out")).unwrap()).stderr(File::create(at("err")).unwrap()));
         Self { child: Reaped(command.spawn().unwrap()), folder }
     }
