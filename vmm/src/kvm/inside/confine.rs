@@ -73,3 +73,35 @@ fn program() -> Result<BpfProgram, BackendError> {
     SeccompFilter::new(rules, SeccompAction::KillProcess, SeccompAction::Allow, TargetArch::x86_64)?
         .try_into()
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+    use std::process::Command;
+
+    use super::*;
+
+    const ATTEMPT: &str = "RINGWAY_TEST_ATTEMPT";
+
+    /// The test runs itself again for each attempt.
+    #[test]
+    fn a_call_that_is_not_listed_kills_the_process() {
+        if let Ok(attempt) = std::env::var(ATTEMPT) {
+            this_process().unwrap();
+            match attempt.as_str() {
+                "open" => drop(File::open("/dev/null")),
+                "socket" => drop(std::os::unix::net::UnixStream::pair()),
+                "ioctl" => drop(rustix::io::ioctl_fionread(rustix::stdio::stdin())),
+                _ => drop(std::hint::black_box(vec![1u8; 1 << 20])),
+            }
+            super::super::sys::exit(7);
+        }
+        let name = std::thread::current().name().unwrap().to_owned();
+        let outcomes = ["open", "socket", "ioctl", "allocate"].map(|attempt| {
+            let mut again = Command::new("/proc/self/exe");
+            let status = again.args(["--exact", &name]).env(ATTEMPT, attempt).output().unwrap().status;
+            status.signal().or(status.code())
+        });
+        assert_eq!(outcomes, [libc::SIGSYS, libc::SIGSYS, libc::SIGSYS, 7].map(Some));
+    }
+}

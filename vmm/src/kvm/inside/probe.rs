@@ -1,8 +1,8 @@
 //! A guest that does, in a few instructions, what Linux will need of the processor.
 //!
 //! That `/dev/kvm` opens proves little. A software hypervisor such as PVM runs only kernels made for it, and
-//! gives any other to KVM's instruction emulator. That gets as far as 64-bit mode, and then lacks
-//! instructions that Linux uses.
+//! gives any other to KVM's instruction emulator. Linux crawls through its early set-up there, and stops at
+//! the first instruction that the emulator lacks.
 
 #![allow(unsafe_code)]
 

@@ -5,8 +5,9 @@ use std::io;
 use std::sync::Mutex;
 
 use kvm_bindings::{
-    CpuId, KVM_IRQ_ROUTING_IRQCHIP, KVM_IRQ_ROUTING_MSI, KVM_IRQCHIP_IOAPIC, KVM_MAX_CPUID_ENTRIES,
-    KvmIrqRouting, kvm_irq_routing_entry, kvm_irq_routing_irqchip, kvm_irq_routing_msi,
+    CpuId, KVM_CAP_PMU_CAPABILITY, KVM_IRQ_ROUTING_IRQCHIP, KVM_IRQ_ROUTING_MSI, KVM_IRQCHIP_IOAPIC,
+    KVM_MAX_CPUID_ENTRIES, KVM_PMU_CAP_DISABLE, KvmIrqRouting, kvm_enable_cap, kvm_irq_routing_entry,
+    kvm_irq_routing_irqchip, kvm_irq_routing_msi,
 };
 use kvm_ioctls::{Cap, IoEventAddress, Kvm, NoDatamatch, VcpuExit, VcpuFd, VmFd};
 use vm_memory::GuestMemoryBackend;
@@ -45,6 +46,9 @@ impl Vm {
         }
 
         let vm = create(&kvm)?;
+        // AMD's oldest counters have no CPUID bit. This fails if the host has none to withhold.
+        let args = [KVM_PMU_CAP_DISABLE.into(), 0, 0, 0];
+        let _ = vm.enable_cap(&kvm_enable_cap { cap: KVM_CAP_PMU_CAPABILITY, args, ..Default::default() });
         vm.set_identity_map_address(KVM_IDENTITY_MAP).context("place KVM's page table")?;
         vm.set_tss_address(KVM_TSS).context("place KVM's task state")?;
         sys::give_memory(&vm, memory).context("give the guest its memory")?;
