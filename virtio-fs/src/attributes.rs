@@ -70,11 +70,7 @@ impl Status {
     pub fn stamp(&self) -> Stamp {
         let time = self.0.stx_ctime;
         let changed_ns = time.tv_sec.wrapping_mul(1_000_000_000).wrapping_add(time.tv_nsec.into());
-        Stamp { size: self.size(), changed_ns }
-    }
-
-    pub fn size(&self) -> u64 {
-        self.0.stx_size
+        Stamp { size: self.0.stx_size, changed_ns }
     }
 
     pub fn has_one_name(&self) -> bool {

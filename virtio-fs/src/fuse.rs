@@ -4,7 +4,7 @@
 //! Its kernel keeps locks to itself. Writes are not cached there: the host has them when `write` returns.
 
 use std::ffi::CStr;
-use std::io::Result;
+use std::io::{IoSlice, Read, Result};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -14,9 +14,9 @@ use fuse_backend_rs::api::filesystem::{
     ZeroCopyWriter,
 };
 use rustix::fs::{self, AtFlags, FallocateFlags, RenameFlags, SeekFrom};
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags, pwritev2};
 
-use crate::attributes::{self, Status};
+use crate::attributes;
 use crate::changes::Echo;
 use crate::nodes::Name;
 use crate::share::Share;
@@ -168,10 +168,16 @@ impl FileSystem for Fuse {
     ) -> Result<usize> {
         let mut share = self.share();
         let file = share.handles.file(handle)?;
-        // The guest's idea of the end is out of date if the host has appended too.
-        let appends = flags & libc::O_APPEND as u32 != 0 && !from_mapping;
-        let offset = if appends { Status::of(&*file)?.size() } else { offset };
-        guest.read_to(file, size as usize, offset).inspect(|_| share.guest_wrote(node))
+        let written = if flags & libc::O_APPEND as u32 != 0 && !from_mapping {
+            // The host may be appending too, so only its kernel knows where the end is.
+            let mut bytes = Vec::new();
+            guest.take(size.into()).read_to_end(&mut bytes)?;
+            pwritev2(file, &[IoSlice::new(&bytes)], offset, ReadWriteFlags::APPEND)?
+        } else {
+            guest.read_to(file, size as usize, offset)?
+        };
+        share.guest_wrote(node);
+        Ok(written)
     }
 
     fn fsync(&self, _: &Context, _: u64, data_only: bool, handle: u64) -> Result<()> {

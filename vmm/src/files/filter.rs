@@ -31,6 +31,7 @@ const FILES: &[i64] = &[
     SYS_preadv,
     SYS_pwrite64,
     SYS_pwritev,
+    SYS_pwritev2,
     SYS_readlinkat,
     SYS_statx,
     SYS_symlinkat,

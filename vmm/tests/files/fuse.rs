@@ -19,6 +19,7 @@ pub const RMDIR: u32 = 11;
 const LINK: u32 = 13;
 const OPEN: u32 = 14;
 const READ: u32 = 15;
+pub const WRITE_FILE: u32 = 16;
 pub const RELEASE: u32 = 18;
 pub const SETXATTR: u32 = 21;
 pub const INIT: u32 = 26;

@@ -1,5 +1,6 @@
 //! The file server, with this program as its process: spoken to in raw FUSE, and as a real guest's root.
 
+mod data;
 mod frontend;
 mod fuse;
 mod guest;
@@ -31,6 +32,7 @@ fn main() -> ExitCode {
         return status;
     }
     let trials = trials![
+        data::appends_from_both_sides_all_arrive,
         hostile::no_name_leads_out,
         hostile::the_root_and_the_hidden_paths_stay_as_they_are,
         hostile::only_files_and_folders_open,
