@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use fuse_backend_rs::abi::fuse_abi::{Attr, stat64, statvfs64};
-use rustix::fs::{AtFlags, FileType, Mode, Statx, StatxFlags, fstatvfs, statx};
+use rustix::fs::{AtFlags, FileType, Mode, Statx, StatxFlags, StatxTimestamp, fstatvfs, statx};
 use rustix::process::{getegid, geteuid};
 
 use crate::limits;
@@ -47,6 +47,10 @@ impl Stamp {
     }
 }
 
+fn nanoseconds(time: StatxTimestamp) -> i64 {
+    time.tv_sec.wrapping_mul(1_000_000_000).wrapping_add(time.tv_nsec.into())
+}
+
 pub struct Status(Statx);
 
 impl Status {
@@ -57,7 +61,8 @@ impl Status {
     /// Of the link itself, if `name` is one.
     pub fn at(folder: impl AsFd, name: &CStr) -> io::Result<Self> {
         let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
-        Ok(Self(statx(folder, name, flags, StatxFlags::BASIC_STATS | StatxFlags::MNT_ID)?))
+        let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID;
+        Ok(Self(statx(folder, name, flags, wanted)?))
     }
 
     pub fn identity(&self) -> Identity {
@@ -68,9 +73,12 @@ impl Status {
     }
 
     pub fn stamp(&self) -> Stamp {
-        let time = self.0.stx_ctime;
-        let changed_ns = time.tv_sec.wrapping_mul(1_000_000_000).wrapping_add(time.tv_nsec.into());
-        Stamp { size: self.0.stx_size, changed_ns }
+        Stamp { size: self.0.stx_size, changed_ns: nanoseconds(self.0.stx_ctime) }
+    }
+
+    /// Zero where the file system does not keep it. No part of [`Identity`]: overlayfs changes it at the first write.
+    pub fn born_ns(&self) -> i64 {
+        nanoseconds(self.0.stx_btime)
     }
 
     pub fn has_one_name(&self) -> bool {

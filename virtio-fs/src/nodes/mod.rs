@@ -53,8 +53,29 @@ pub struct Node {
     pub cached: Option<Stamp>,
     /// Where it was last seen.
     pub link: Link,
+    born_ns: i64,
     lookups: u64,
     place: Weak<OwnedFd>,
+}
+
+impl Node {
+    fn new(status: &Status, volume: Volume) -> Self {
+        Self {
+            identity: status.identity(),
+            volume,
+            reported: status.stamp(),
+            cached: None,
+            link: (ROOT_ID, c".".into()),
+            born_ns: status.born_ns(),
+            lookups: 0,
+            place: Weak::new(),
+        }
+    }
+
+    /// Whether its inode number has passed to another file, which the guest must not reach by this one's name.
+    fn has_given_way(&self, link: &Link, status: &Status) -> bool {
+        self.born_ns != status.born_ns() && self.link != *link && self.place.strong_count() == 0
+    }
 }
 
 pub struct Nodes {
@@ -73,15 +94,8 @@ impl Nodes {
     pub fn new(root: OwnedFd, limits: Limits) -> io::Result<Self> {
         let (status, root, mut volumes) = (Status::of(&root)?, Arc::new(root), Volumes::default());
         let identity = status.identity();
-        let node = Node {
-            identity,
-            volume: volumes.admit(identity.volume, || root.try_clone())?,
-            reported: status.stamp(),
-            cached: None,
-            link: (ROOT_ID, c".".into()),
-            lookups: 1,
-            place: Arc::downgrade(&root),
-        };
+        let volume = volumes.admit(identity.volume, || root.try_clone())?;
+        let node = Node { lookups: 1, place: Arc::downgrade(&root), ..Node::new(&status, volume) };
         Ok(Self {
             by_id: [(ROOT_ID, Box::new(node))].into(),
             by_identity: [(identity, ROOT_ID)].into(),
@@ -108,12 +122,14 @@ impl Nodes {
     pub fn enter(&mut self, parent: u64, name: Name, status: &Status) -> io::Result<Entry> {
         let (identity, folder) = (status.identity(), self.place(parent)?);
         let volume = self.volumes.admit(identity.volume, || locate(&folder, name.0, identity))?;
-        let id = match self.by_identity.get(&identity) {
-            Some(id) => *id,
-            None => self.add(status, volume)?,
+        let link = (parent, name.0.into());
+        let id = match self.by_identity.get(&identity).copied() {
+            Some(id) if !self.get(id)?.has_given_way(&link, status) => id,
+            _ => self.add(status, volume)?,
         };
-        self.hold(id)?.reported = status.stamp();
-        self.relink(id, (parent, name.0.into()));
+        let node = self.hold(id)?;
+        (node.reported, node.born_ns) = (status.stamp(), status.born_ns());
+        self.relink(id, link);
         let (attr, trust) = (status.for_guest(volume), volume.trust());
         Ok(Entry { inode: id, attr, attr_timeout: trust, entry_timeout: trust, ..Entry::default() })
     }
@@ -162,18 +178,9 @@ impl Nodes {
         if self.by_id.len() >= self.limits.nodes {
             return Err(Errno::NFILE.into());
         }
-        let (id, identity, link) = (self.unused_id(), status.identity(), (ROOT_ID, c"".into()));
-        let node = Node {
-            identity,
-            volume,
-            reported: status.stamp(),
-            cached: None,
-            link,
-            lookups: 0,
-            place: Weak::new(),
-        };
-        self.by_id.insert(id, Box::new(node));
-        self.by_identity.insert(identity, id);
+        let id = self.unused_id();
+        self.by_id.insert(id, Box::new(Node::new(status, volume)));
+        self.by_identity.insert(status.identity(), id);
         Ok(id)
     }
 

@@ -1,10 +1,12 @@
 //! What keeps data whole while names change, and while the host uses the same files.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::thread;
 
-use libc::{O_APPEND, O_WRONLY};
+use libc::{O_APPEND, O_TRUNC, O_WRONLY};
+use rustix::io::Errno;
 
 use crate::fuse::*;
 use crate::scene::Scene;
@@ -28,4 +30,28 @@ pub fn appends_from_both_sides_all_arrive() {
     guest.join().unwrap();
     let written = scene.read("work/log");
     assert_eq!(['g', 'h'].map(|side| written.matches(side).count()), [1000, by_host]);
+}
+
+/// ext4 and XFS hand a free inode number out again at once, as when the host runs `sed -i a b`.
+pub fn a_new_file_with_an_old_number_is_another_node() {
+    let scene = Scene::new();
+    let (_server, mut client) = (scene.serve(), Client::mount(&scene));
+    let work = client.walk(scene.at("work"));
+    // Another program may take the number first.
+    for round in 0..20 {
+        let [old, new] = ["old", "new"].map(|name| format!("{name}-{round}"));
+        let at = |name| scene.at("work").join(name);
+        fs::write(at(&old), "old").unwrap();
+        let (node, born) =
+            (client.look_up(work, &old).unwrap(), fs::metadata(at(&old)).unwrap().ctime_nsec());
+        // File times move in steps.
+        while fs::write(at(&old), "old").and_then(|()| fs::metadata(at(&old))).unwrap().ctime_nsec() == born {
+        }
+        fs::remove_file(at(&old)).unwrap();
+        fs::write(at(&new), "new").unwrap();
+        client.look_up(work, &new).unwrap();
+        // The guest still trusts the old name.
+        assert_eq!(client.open(node, O_WRONLY | O_TRUNC), Err(Errno::STALE));
+        assert_eq!(fs::read(at(&new)).unwrap(), b"new");
+    }
 }
