@@ -51,6 +51,7 @@ fn nanoseconds(time: StatxTimestamp) -> i64 {
     time.tv_sec.wrapping_mul(1_000_000_000).wrapping_add(time.tv_nsec.into())
 }
 
+#[derive(Clone)]
 pub struct Status(Statx);
 
 impl Status {
@@ -83,6 +84,12 @@ impl Status {
 
     pub fn has_one_name(&self) -> bool {
         self.0.stx_nlink <= 1 || self.identity().kind().is_dir()
+    }
+
+    pub fn without_names(&self) -> Self {
+        let mut status = self.clone();
+        status.0.stx_nlink = 0;
+        status
     }
 
     pub fn is_program(&self) -> bool {

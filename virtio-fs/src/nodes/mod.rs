@@ -53,6 +53,8 @@ pub struct Node {
     pub cached: Option<Stamp>,
     /// Where it was last seen.
     pub link: Link,
+    /// Its last status, if the guest has removed it. A FIFO may still be open there, unknown to us.
+    pub remains: Option<Box<Status>>,
     born_ns: i64,
     lookups: u64,
     place: Weak<OwnedFd>,
@@ -66,6 +68,7 @@ impl Node {
             reported: status.stamp(),
             cached: None,
             link: (ROOT_ID, c".".into()),
+            remains: None,
             born_ns: status.born_ns(),
             lookups: 0,
             place: Weak::new(),
@@ -224,8 +227,9 @@ impl Nodes {
 
     /// The file that had this `status` has lost a name. The next with its inode number is another file.
     pub fn removed(&mut self, status: &Status) {
-        if let Some(id) = self.by_identity.get(&status.identity()).filter(|_| status.has_one_name()) {
-            self.retire(*id);
+        if let Some(&id) = self.by_identity.get(&status.identity()).filter(|_| status.has_one_name()) {
+            self.by_id.entry(id).and_modify(|node| node.remains = Some(status.without_names().into()));
+            self.retire(id);
         }
     }
 
@@ -244,6 +248,7 @@ impl Nodes {
             let node = self.get(next)?;
             match node.place.upgrade() {
                 Some(place) => break place,
+                None if node.remains.is_some() => return Err(Errno::STALE.into()),
                 // Moves on the host can leave the remembered names in a circle.
                 None if way.len() == limits::DEPTH => return Err(Errno::STALE.into()),
                 None => way.push(std::mem::replace(&mut next, node.link.0)),

@@ -48,7 +48,10 @@ impl Share {
     }
 
     pub(crate) fn status(&mut self, id: u64) -> io::Result<(stat64, Duration)> {
-        let status = Status::of(self.nodes.place(id)?)?;
+        let status = match self.nodes.place(id) {
+            Ok(place) => Status::of(place)?,
+            Err(error) => *self.nodes.get(id)?.remains.clone().ok_or(error)?,
+        };
         let node = self.nodes.get(id)?;
         node.reported = status.stamp();
         Ok((status.for_guest(node.volume), node.volume.trust()))

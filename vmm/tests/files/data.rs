@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::thread;
 
-use libc::{O_APPEND, O_TRUNC, O_WRONLY};
+use libc::{O_APPEND, O_TRUNC, O_WRONLY, S_IFIFO};
 use rustix::io::Errno;
 
 use crate::fuse::*;
@@ -53,5 +53,21 @@ pub fn a_new_file_with_an_old_number_is_another_node() {
         // The guest still trusts the old name.
         assert_eq!(client.open(node, O_WRONLY | O_TRUNC), Err(Errno::STALE));
         assert_eq!(fs::read(at(&new)).unwrap(), b"new");
+    }
+}
+
+/// The server never hears that a FIFO is open, as after `mkfifo pipe; exec 3<>pipe; rm pipe`.
+pub fn what_the_guest_has_removed_keeps_its_status() {
+    let scene = Scene::new();
+    let (_server, mut client) = (scene.serve(), Client::mount(&scene));
+    let work = client.walk(scene.at("work"));
+    let [removed, replaced, _] =
+        ["removed", "replaced", "other"].map(|name| client.make_node(work, name, S_IFIFO | 0o640).unwrap());
+    client.ask(UNLINK, work, &[&text("removed")]).unwrap();
+    client.make_node(work, "removed", S_IFIFO | 0o600).unwrap();
+    client.rename((work, "other"), (work, "replaced"), 0).unwrap();
+    for node in [removed, replaced] {
+        let mode_and_links = client.ask(GETATTR, node, &[&[0; 16]]).map(|reply| reply[76..84].to_vec());
+        assert_eq!(mode_and_links, Ok(words(&[S_IFIFO | 0o640, 0])));
     }
 }

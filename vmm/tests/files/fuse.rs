@@ -10,6 +10,7 @@ use crate::scene::Scene;
 pub const ROOT: u64 = 1;
 
 pub const LOOKUP: u32 = 1;
+pub const GETATTR: u32 = 3;
 const SETATTR: u32 = 4;
 pub const SYMLINK: u32 = 6;
 const MKNOD: u32 = 8;

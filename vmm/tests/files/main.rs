@@ -34,6 +34,7 @@ fn main() -> ExitCode {
     let trials = trials![
         data::appends_from_both_sides_all_arrive,
         data::a_new_file_with_an_old_number_is_another_node,
+        data::what_the_guest_has_removed_keeps_its_status,
         hostile::no_name_leads_out,
         hostile::the_root_and_the_hidden_paths_stay_as_they_are,
         hostile::only_files_and_folders_open,

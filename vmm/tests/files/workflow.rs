@@ -51,6 +51,7 @@ fn everyday_commands(scene: &Scene, guest: &mut Guest) {
         ),
         ("mkdir r; cd r; rmdir ../r; mkdir $PWD; touch $PWD/f; cd $OLDPWD; ls r", "f"),
         ("mkfifo pipe; echo through >pipe & cat pipe; wait", "through"),
+        ("mkfifo p; exec 3<>p; rm p; stat -Lc '%F %h' /proc/self/fd/3", "fifo 0"),
         ("stat -c %u:%g /etc/passwd; stat -fc %l .", "0:0\n255"),
     ] {
         assert_eq!(guest.run(&format!("({script})")), output, "{script}");
