@@ -26,7 +26,7 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    /// The kernel at `given`, or else the newest in `/boot` that will do.
+    /// The kernel at `given`, or else the newest that will do, in `/boot` or among its modules.
     pub fn find(given: Option<&Path>) -> Result<Self, Error> {
         match given {
             Some(path) => Self::open(path).map_err(|error| Error::caller(error.cause(), error.remedy())),
@@ -51,12 +51,18 @@ impl Kernel {
 
     /// If none will do, the error is the newest one's.
     pub(super) fn newest_in(folder: &Path) -> Result<Self, Error> {
+        let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
         let mut candidates = Vec::new();
-        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        for entry in entries(folder) {
             if let Some(suffix) = entry.file_name().to_str().and_then(|name| name.strip_prefix("vmlinuz-")) {
                 let release = read_release(&entry.path()).unwrap_or_else(|_| suffix.into());
                 candidates.push((Reverse(numbers(&release)), entry.path()));
             }
+        }
+        // Arch and Fedora have it here too, and their `/boot` may be closed to users or laid out for systemd-boot.
+        for entry in entries(&folder.with_file_name("usr/lib/modules")) {
+            let path = entry.path().join("vmlinuz");
+            candidates.extend(read_release(&path).ok().map(|release| (Reverse(numbers(&release)), path)));
         }
         candidates.sort();
         let mut first_error = None;

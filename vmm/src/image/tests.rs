@@ -75,6 +75,16 @@ fn the_newest_kernel_with_its_modules_is_chosen() {
 }
 
 #[test]
+fn a_kernel_among_its_modules_needs_no_copy_in_boot() {
+    let root = tempdir().unwrap();
+    let modules = root.path().join("usr/lib/modules");
+    write(modules.join("6.12.1-arch1-1/vmlinuz"), bz_image("6.12.1-arch1-1"));
+    write(modules.join("6.12.1-arch1-1/modules.builtin"), ALL_BUILT_IN);
+    write(modules.join("6.13.0-removed/modules.dep"), "");
+    assert_eq!(Kernel::newest_in(&root.path().join("boot")).unwrap().release(), "6.12.1-arch1-1");
+}
+
+#[test]
 fn modules_are_found_beside_a_kernel() {
     for (kernel, modules) in [
         ("boot/vmlinuz", "lib/modules/6.1.0-x"),
