@@ -144,12 +144,12 @@ impl Sandbox {
     }
 
     pub(crate) fn wants_sweep(&self) -> bool {
-        self.relay.has_pool() || (self.relay.link().is_hybrid() && self.relay.awaits_agent())
+        self.relay.wants_sweep() || (self.relay.link().is_hybrid() && self.relay.awaits_agent())
     }
 
     /// Call it once a second while it is wanted.
     pub(crate) fn sweep(&mut self, now: Instant) {
-        self.relay.expire_streams(now);
+        self.relay.sweep(now);
         self.seek_hybrid_agent();
     }
 

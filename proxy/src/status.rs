@@ -72,7 +72,7 @@ impl Reports {
                     let _ = caller.send(ports.clone());
                 }
             }
-            Notice::Message(_) | Notice::Knock => {}
+            Notice::Message(_) | Notice::Knock | Notice::Answer { .. } => {}
         }
     }
 }

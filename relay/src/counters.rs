@@ -2,7 +2,7 @@
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
-    /// Connections open now.
+    /// Connections open now, less the outbound ones that a proxy has admitted.
     pub open: u64,
     /// Open connections whose peer has not yet been sent the stream's last byte and FIN.
     pub undelivered: u64,
@@ -13,6 +13,15 @@ pub struct Counters {
     pub reused_total: u64,
     /// Connections that found no agent, no free stream, or nothing listening.
     pub refused_total: u64,
+    /// Connections that a proxy has dialled for its guest.
+    pub outbound_open: u64,
+    pub outbound_total: u64,
+    /// UDP sessions open now, in either direction.
+    pub flows: u64,
+    /// Datagrams passed on, either way.
+    pub datagrams_total: u64,
+    /// Datagrams that found no session, no room, or nothing listening.
+    pub dropped_datagrams_total: u64,
     /// Received from sockets straight into the link's buffers.
     pub received_bytes: u64,
     /// Sent to sockets straight from the link's buffers.

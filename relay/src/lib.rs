@@ -9,10 +9,12 @@
 
 mod conduit;
 mod counters;
+mod datagram;
 mod doorbell;
 mod event_loop;
 pub mod limits;
 pub mod loan;
+mod outbound;
 mod pacer;
 pub mod pipe;
 mod pool;
@@ -28,6 +30,7 @@ pub use conduit::Conduit;
 pub use counters::Counters;
 pub use doorbell::Doorbell;
 pub use event_loop::{Worker, run};
+pub use outbound::{Admission, Flow, Outlet, Ticket};
 pub use reactor::{Completion, Kind, Poster, Reactor, Reads, RingSize, SetupError, Token};
 pub use relay::{Notice, Relay, Role, loopback_authority};
 pub use socket_link::{SocketLink, Sockets};

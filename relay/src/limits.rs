@@ -32,6 +32,32 @@ pub const MAX_IDLE_STREAMS: usize = 16_384;
 /// How long each may wait, and up to a second more. Node, uvicorn and Apache close theirs after five seconds.
 pub const IDLE_STREAM_LIFE: Duration = Duration::from_secs(3);
 
+/// UDP sessions of one sandbox, in each direction. A new one takes the place of the least recently used.
+pub const MAX_FLOWS: usize = 1024;
+
+/// A session ends after so long without a datagram, and up to a second more. One with the resolver ends sooner.
+pub const FLOW_IDLE_SECONDS: u8 = 60;
+pub const LOOKUP_IDLE_SECONDS: u8 = 15;
+
+/// The window of a session's stream.
+pub const FLOW_WINDOW_BYTES: usize = 256 << 10;
+
+/// With this much waiting for one session's stream, or for all of a sandbox's, further datagrams are dropped.
+pub const MAX_FLOW_BACKLOG_BYTES: usize = 1 << 20;
+pub const MAX_DATAGRAM_BACKLOG_BYTES: usize = 16 << 20;
+
+/// What we ask the kernel to hold for a UDP socket. It cuts this to `net.core.rmem_max`.
+pub const DATAGRAM_SOCKET_BYTES: usize = 1 << 20;
+
+/// Datagrams taken from sockets in one turn.
+pub const DATAGRAM_READS_PER_TURN: usize = 64;
+
+/// Each datagram costs a system call, and a packet can hold 20,000 empty ones. Those past this many are dropped.
+pub const DATAGRAM_SENDS_PER_TURN: usize = 4096;
+
+/// A connection to a remote address is probed once it has been quiet for this long.
+pub const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
+
 /// Tunnels that an agent may have dialled at once.
 pub const MAX_AGENT_TUNNELS: usize = 8;
 

@@ -65,6 +65,20 @@ pub trait Filter: Any {
     fn progress(&self) -> Progress {
         Progress::Raw
     }
+
+    /// Appends what it has kept from the socket and need keep no longer. This and the two below are asked only of
+    /// the filter of an [`Admission`](crate::Admission).
+    fn release(&mut self, _stream_has_ended: bool, _output: &mut Vec<u8>) {}
+
+    /// Whether it keeps bytes that the socket's FIN must wait for.
+    fn holds_bytes(&self) -> bool {
+        false
+    }
+
+    /// Whether both sides are to be reset, once its outgoing bytes have gone.
+    fn is_cut(&self) -> bool {
+        false
+    }
 }
 
 /// Whether a loan may have a stream that an earlier one has used. The app may be closing that at this moment.

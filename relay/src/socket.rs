@@ -1,11 +1,26 @@
-//! Questions and orders for a TCP socket that the ring has no operation for. None of them waits.
+//! Questions and orders for a socket that the ring has no operation for. None of them waits.
 
 #![allow(unsafe_code)]
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
-use rustix::net::sockopt;
+use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with, sockopt};
+
+use crate::limits::DATAGRAM_SOCKET_BYTES;
+
+/// A non-blocking socket that can reach `address`.
+pub(crate) fn new(address: SocketAddr, kind: SocketType) -> rustix::io::Result<OwnedFd> {
+    let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
+    socket_with(family, kind, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC, None)
+}
+
+/// Lets a UDP socket hold a burst. By default it has room for three of the largest datagrams.
+pub fn widen_for_datagrams(socket: BorrowedFd<'_>) {
+    // This cannot fail on a socket.
+    let _ = sockopt::set_socket_recv_buffer_size(socket, DATAGRAM_SOCKET_BYTES);
+}
 
 /// Readies a socket that only ever talks over loopback. A listener passes this on to those that it accepts.
 pub fn tune_for_loopback(socket: BorrowedFd<'_>) -> rustix::io::Result<()> {

@@ -39,6 +39,10 @@ pub enum Message {
     Clock { unix_us: u64 },
     /// From the proxy, straight after its hello: for this session, write at most so much to a vsock socket at once.
     LimitWrites { bytes: u32 },
+    /// From the proxy, at the start of each session and at each change: all the host ports that are granted.
+    HostPorts { id: u64, ports: Vec<u16> },
+    /// From the agent: it listens on the ports of that message and no others, less those that it could not bind.
+    HostPortsOpen { id: u64, busy: Vec<u16> },
     /// A message from a later version.
     #[serde(other)]
     Unknown,
@@ -118,6 +122,11 @@ mod tests {
             ),
             (r#"{"type":"exit","code":137}"#, Message::Exit { code: 137 }),
             (r#"{"type":"scan_ports","id":3}"#, Message::ScanPorts { id: 3 }),
+            (r#"{"type":"host_ports","id":2,"ports":[22]}"#, Message::HostPorts { id: 2, ports: vec![22] }),
+            (
+                r#"{"type":"host_ports_open","id":2,"busy":[]}"#,
+                Message::HostPortsOpen { id: 2, busy: vec![] },
+            ),
             (r#"{"type":"signal","number":15}"#, Message::Signal { number: 15 }),
             (r#"{"type":"resize","rows":24,"columns":80}"#, Message::Resize(Size { rows: 24, columns: 80 })),
             (

@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 
 pub mod boot;
+pub mod capsule;
 pub mod changes;
 mod connection;
 pub mod control;
@@ -22,12 +23,14 @@ mod receive;
 mod settings;
 pub mod stdio;
 mod stream;
+mod target;
 mod window;
 
 pub use connection::Connection;
 pub use error::{Code, ConnectionError, OpenError};
 pub use receive::{Event, Source};
 pub use stream::StreamId;
+pub use target::{Target, status};
 pub use window::{Budget, Window};
 
 /// The vsock port on which each end listens for the other's tunnel.

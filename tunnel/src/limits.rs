@@ -32,3 +32,6 @@ pub const WINDOW_BUDGET_BYTES: usize = 64 << 20;
 
 /// The longest control message.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 10;
+
+/// The longest payload of UDP, which only IPv6 reaches.
+pub const MAX_DATAGRAM_BYTES: usize = 65_527;

@@ -97,6 +97,7 @@ impl<L: Carrier, F: FnMut(Message)> EngineWorker<L, F> {
                     self.dial_later();
                 }
                 Notice::Knock => self.next_dial = Some(Instant::now()),
+                Notice::Answer { .. } => {}
                 Notice::Message(message) => (self.on_message)(message),
             }
         }

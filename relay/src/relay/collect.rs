@@ -33,6 +33,7 @@ impl<L: Link> Relay<L> {
         let mut collected = false;
         for index in 0..self.tunnels.0.len() {
             self.write_filtered(index);
+            self.write_datagrams(index);
             let tunnel = &mut self.tunnels.0[index];
             collected |= !tunnel.connection.output().is_empty();
             // A stream's HEADERS must go before its DATA, and no frame may go into the middle of another.
@@ -115,7 +116,7 @@ impl<L: Link> Relay<L> {
             splice.is_queued = splice.receivable_bytes() > 0;
             if splice.is_queued {
                 tunnel.ready.push_back(key);
-            } else if splice.closing.socket_drained || splice.lent.is_some() {
+            } else if splice.closing.socket_drained || splice.filter.is_some() {
                 self.splices.touch(key);
             }
         }

@@ -95,8 +95,7 @@ impl<L: Link> Relay<L> {
     ) -> usize {
         let (mut left, mut unseen) = (bytes, 0);
         while left > 0 {
-            let filter =
-                self.splices.touch(key).and_then(|splice| splice.lent.as_mut()).map(|it| &mut it.filter);
+            let filter = self.splices.touch(key).and_then(|splice| splice.filter.as_mut());
             let taken = match filter {
                 // The peer could change what lies in its memory, so the socket gets what the filter has seen.
                 Some(filter) if filter.stream_run() == 0 => {

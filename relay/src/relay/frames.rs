@@ -1,21 +1,15 @@
 //! What a tunnel's events mean for the splices and the session.
 
 use ringway_tunnel::control::{AUTHORITY, KNOCK_AUTHORITY};
-use ringway_tunnel::{Event, Source, StreamId};
+use ringway_tunnel::{Event, Source, StreamId, Target, status};
 use ringway_vsock::{Channel, Cursor, Link};
 
 use super::tunnel::Tag;
-use super::{LOOPBACK_PREFIX, Relay, Role};
+use super::{Relay, Role};
 use crate::conduit::Conduit;
 use crate::reactor::Reactor;
 use crate::splice::dial::Dial;
 use crate::splice::{Key, Splice};
-
-pub(super) mod status {
-    pub const OK: u16 = 200;
-    pub const FORBIDDEN: u16 = 403;
-    pub const BAD_GATEWAY: u16 = 502;
-}
 
 struct Arrived<'a>(Cursor<'a>);
 
@@ -72,11 +66,20 @@ impl<L: Link> Relay<L> {
                 self.change(key, |splice| splice.closing.stream_ended = true)
             }
             Event::Reset { tag: Tag::Splice(key), .. } => self.fail_stream(key),
-            Event::Answer { tag: Tag::Splice(key), status: 300.. } => {
+            Event::Answer { tag: Tag::Splice(key), status: 200..300 } => self.answer_request(key, status::OK),
+            Event::Answer { tag: Tag::Splice(key), status: status @ 300.. } => {
                 self.counters.refused_total += 1;
+                self.answer_request(key, status);
                 self.change(key, |splice| splice.lent.iter_mut().for_each(|lent| lent.is_refused = true));
                 self.fail_stream(key);
             }
+            Event::Data { tag: Tag::Flow(index), bytes } => self.on_capsules(reactor, index, data, bytes),
+            Event::Writable { tag: Tag::Flow(index) } => self.offer_backlog(index),
+            Event::Answer { tag: Tag::Flow(index), status: status @ 300.. } => {
+                self.end_flow(index, Some(status))
+            }
+            Event::Reset { tag: Tag::Flow(index), .. } => self.end_flow(index, Some(status::BAD_GATEWAY)),
+            Event::End { tag: Tag::Flow(index) } => self.end_flow(index, None),
             Event::Data { tag: Tag::Idle(index), bytes } => {
                 data.skip(bytes);
                 self.spoil_idle(channel, index);
@@ -108,15 +111,19 @@ impl<L: Link> Relay<L> {
     }
 
     pub(super) fn fail_stream(&mut self, key: Key) {
+        self.answer_request(key, status::BAD_GATEWAY);
         self.change(key, |splice| splice.closing.stream_failed = true);
     }
 
     fn on_request(&mut self, reactor: &mut Reactor, channel: Channel, id: StreamId, authority: &str) {
-        let port = authority.strip_prefix(LOOPBACK_PREFIX).and_then(|port| port.parse().ok());
-        match (self.role, port) {
+        match (self.role, Target::parse(authority)) {
             (Role::Proxy { .. }, _) if authority == AUTHORITY => self.accept_control(channel, id),
             (Role::Agent, _) if authority == KNOCK_AUTHORITY => self.on_knock(),
-            (Role::Agent, Some(port @ 1..)) => self.dial_app(reactor, channel, id, port),
+            (Role::Agent, Some(Target::Loopback(port))) => self.dial_app(reactor, channel, id, port),
+            (Role::Agent, Some(Target::LoopbackUdp(port))) => {
+                self.accept_loopback_flow(reactor, channel, id, port)
+            }
+            (Role::Proxy { .. }, Some(target)) => self.admit(reactor, channel, id, target),
             _ if self.take_offer(reactor, channel, id, authority) => {}
             _ => self.refuse(channel, id, status::FORBIDDEN),
         }

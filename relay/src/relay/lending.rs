@@ -1,4 +1,4 @@
-//! Splices whose socket is on loan: how they get a stream, what their filter is shown, and how they end.
+//! Splices whose socket is on loan: how they get a stream, and how they end.
 
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::tunnel::Tag;
 use super::{Relay, loopback_authority};
-use crate::limits::{DISCARD_BYTES, MAX_FILTERED_OUTPUT_BYTES};
+use crate::limits::DISCARD_BYTES;
 use crate::loan::{Loan, LoanId, Outcome, Progress, Reuse, Want};
 use crate::reactor::{Completion, Reactor};
 use crate::splice::{Key, Lent, Splice};
@@ -36,7 +36,7 @@ impl<L: Link> Relay<L> {
         let Loan { conduit, token, filter, is_readable, has_hung_up } = loan;
         let splice = self.splices.insert(key, conduit, channel, stream);
         (splice.window, splice.is_readable, splice.has_hung_up) = (window, is_readable, has_hung_up);
-        splice.lent = Some(Lent { filter, token, port, rest, is_refused: false, is_backlogged: false });
+        (splice.filter, splice.lent) = (Some(filter), Some(Lent { token, port, rest, is_refused: false }));
         self.splices.touch(key);
         Some(LoanId(key))
     }
@@ -75,12 +75,7 @@ impl<L: Link> Relay<L> {
         self.returns.pop_front()
     }
 
-    /// Whether [`expire_streams`](Self::expire_streams) should be called, about once a second.
-    pub fn has_pool(&self) -> bool {
-        !self.pool.is_empty()
-    }
-
-    pub fn expire_streams(&mut self, now: Instant) {
+    pub(super) fn expire_streams(&mut self, now: Instant) {
         for idle in self.pool.expire(now) {
             self.retire(idle.channel, idle.stream, idle.window);
         }
@@ -102,56 +97,11 @@ impl<L: Link> Relay<L> {
         }
     }
 
-    /// Reads the socket for the filter, if that wants it, and queues what the filter has for the stream.
-    pub(super) fn advance_filter(&mut self, reactor: &mut Reactor, key: Key) {
-        let Some(splice) = self.splices.get(key).filter(|splice| splice.lent.is_some()) else { return };
-        let Some(tunnel) = self.tunnels.get(splice.channel) else { return };
-        if let Some(Want::Copy(most)) = splice.want() {
-            self.reads.push((), &splice.socket, most);
-            self.reads.run(reactor, |_, (), result, has_more| match result {
-                Ok(bytes @ [_, ..]) => {
-                    splice.lent.iter_mut().for_each(|lent| lent.filter.read_from_socket(bytes));
-                    splice.is_readable = has_more || splice.has_hung_up;
-                }
-                Err(Errno::AGAIN) if !splice.closing.socket_failed() => splice.is_readable = false,
-                end => splice.note_end(end.err(), &mut tunnel.connection),
-            });
-        }
-        let lent = splice.lent.as_mut().expect("it was lent a moment ago");
-        if !lent.filter.outgoing().is_empty() {
-            if !std::mem::replace(&mut lent.is_backlogged, true) {
-                tunnel.backlog.push_back(key);
-            }
-        } else if splice.closing.socket_failed() && lent.filter.socket_want() == Want::Nothing {
-            splice.closing.socket_drained = true;
-        } else if matches!(splice.want(), Some(Want::Copy(_))) {
-            self.splices.touch(key);
-        }
-    }
-
-    /// Copies what filters have for a tunnel into its output, as far as that has room.
-    pub(super) fn write_filtered(&mut self, index: usize) {
-        let tunnel = &mut self.tunnels.0[index];
-        while tunnel.connection.output().len() < MAX_FILTERED_OUTPUT_BYTES
-            && let Some(key) = tunnel.backlog.pop_front()
-        {
-            let Some(Splice { lent: Some(lent), stream, .. }) = self.splices.get(key) else { continue };
-            let bytes = tunnel.connection.write(*stream, lent.filter.outgoing());
-            lent.filter.consume_outgoing(bytes);
-            lent.is_backlogged = false;
-            self.counters.parsed_bytes += bytes as u64;
-            // Otherwise it is touched when its window opens.
-            if lent.filter.outgoing().is_empty() {
-                self.splices.touch(key);
-            }
-        }
-    }
-
     /// Ends a loan if its time has come, or says that the close table must decide.
     pub(super) fn advance_loan(&mut self, reactor: &mut Reactor, key: Key) -> bool {
         let Some(splice) = self.splices.get(key) else { return true };
-        let Some(lent) = &splice.lent else { return false };
-        let (closing, progress) = (splice.closing, lent.filter.progress());
+        let (Some(lent), Some(filter)) = (&splice.lent, &splice.filter) else { return false };
+        let (closing, progress) = (splice.closing, filter.progress());
         let outcome = match progress {
             Progress::Raw => return false,
             _ if closing.socket_failed() => return false,
@@ -193,7 +143,7 @@ impl<L: Link> Relay<L> {
     /// left stuck writing would never read the spill.
     fn discard_input(&mut self, reactor: &mut Reactor, key: Key) {
         let Some(splice) = self.splices.get(key) else { return };
-        let Some(Lent { filter, .. }) = &mut splice.lent else { return };
+        let Some(filter) = &mut splice.filter else { return };
         filter.consume_outgoing(filter.outgoing().len());
         let most = match filter.socket_want() {
             _ if !splice.is_readable || splice.closing.socket_drained => return,
@@ -214,8 +164,8 @@ impl<L: Link> Relay<L> {
     }
 
     pub(super) fn give_back(&mut self, splice: Splice, outcome: Outcome) {
-        let Splice { socket: conduit, lent, is_readable, has_hung_up, closing, .. } = splice;
-        if let Some(Lent { filter, token, .. }) = lent {
+        let Splice { socket: conduit, filter, lent, is_readable, has_hung_up, closing, .. } = splice;
+        if let (Some(filter), Some(Lent { token, .. })) = (filter, lent) {
             let is_readable = is_readable || closing.socket_drained;
             self.returns.push_back((Loan { conduit, token, filter, is_readable, has_hung_up }, outcome));
         }

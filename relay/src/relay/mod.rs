@@ -5,10 +5,14 @@
 
 mod collect;
 mod control;
+mod datagrams;
 mod deliver;
+mod filtering;
+mod flows;
 mod frames;
 mod knock;
 mod lending;
+mod outbound;
 mod own;
 mod session;
 mod settle;
@@ -17,28 +21,30 @@ mod tunnel;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
+use std::time::Instant;
 
-use ringway_tunnel::Budget;
 use ringway_tunnel::control::Message;
+use ringway_tunnel::limits::STREAMS_PER_CONNECTION;
+use ringway_tunnel::{Budget, Target};
 use ringway_vsock::{Link, Span};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 
 use crate::conduit::Conduit;
 use crate::counters::Counters;
+use crate::datagram::Sessions;
 use crate::loan::{Loan, Outcome, Progress};
+use crate::outbound::{Gate, Ticket};
 use crate::pipe::Near;
 use crate::pool::Pool;
 use crate::reactor::{Completion, Kind, Reactor, Reads, Token};
 use crate::socket;
-use crate::splice::{Key, Splices, dial};
+use crate::splice::{Key, MAX_SPLICES, Splices, dial};
 use tunnel::{Tag, Tunnels};
-
-const LOOPBACK_PREFIX: &str = "localhost:";
 
 /// The authority that asks the peer for one of its loopback ports.
 pub fn loopback_authority(port: u16) -> String {
-    format!("{LOOPBACK_PREFIX}{port}")
+    Target::Loopback(port).to_string()
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -46,19 +52,25 @@ pub enum Role {
     /// Waits for the agent's hello, then dials the tunnel for inbound streams. It dials a fresh one each time
     /// that it has opened `streams_per_tunnel`.
     Proxy { streams_per_tunnel: u32 },
-    /// Opens the control stream, and joins inbound streams to loopback ports.
+    /// Opens the control stream and the outbound ones, and joins inbound streams to loopback ports.
     Agent,
 }
 
 /// News for the relay's owner.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Notice {
-    /// The peer has said hello. A proxy can now open streams.
+    /// The peer has said hello. Streams can now be opened.
     Up,
     /// The session is over or never began, and its streams are reset.
     Down,
     /// For the agent: the proxy has no session and waits for one. Any that we had is over.
     Knock,
+    /// For the agent: the answer to a [`request`](Relay::request), or 502 if its stream was lost. After a 200 the
+    /// ticket must be joined or abandoned; after any other it is over.
+    Answer {
+        ticket: Ticket,
+        status: u16,
+    },
     Message(Message),
 }
 
@@ -66,12 +78,17 @@ pub struct Relay<L> {
     link: L,
     role: Role,
     owner: u16,
+    streams_per_tunnel: u32,
     tunnels: Tunnels,
     session: session::Session,
     splices: Splices,
     pool: Pool,
     returns: VecDeque<(Loan, Outcome)>,
     dial_guard: dial::Guard,
+    datagram_guard: dial::Guard,
+    gate: Gate,
+    flows: Sessions,
+    datagrams: datagrams::Datagrams,
     offers: Vec<(&'static str, Near)>,
     budget: Budget,
     counters: Counters,
@@ -90,12 +107,20 @@ impl<L: Link> Relay<L> {
             link,
             role,
             owner,
+            streams_per_tunnel: match role {
+                Role::Proxy { streams_per_tunnel } => streams_per_tunnel,
+                Role::Agent => STREAMS_PER_CONNECTION,
+            },
             tunnels: Tunnels::default(),
             session: session::Session::default(),
             splices: Splices::default(),
             pool: Pool::default(),
             returns: VecDeque::new(),
             dial_guard: None,
+            datagram_guard: None,
+            gate: None,
+            flows: Sessions::default(),
+            datagrams: datagrams::Datagrams::default(),
             offers: Vec::new(),
             budget: Budget::default(),
             counters: Counters::default(),
@@ -138,7 +163,10 @@ impl<L: Link> Relay<L> {
     /// Takes a completion of kind `Readable` or `Writable`.
     pub fn on_completion(&mut self, reactor: &mut Reactor, completion: Completion) {
         let key = Key { index: completion.token.index, generation: completion.token.generation };
-        self.on_socket(reactor, key, completion);
+        match (key.index as usize).checked_sub(MAX_SPLICES) {
+            Some(index) => self.on_flow_socket(reactor, index, completion),
+            None => self.on_socket(reactor, key, completion),
+        }
     }
 
     fn on_socket(&mut self, reactor: &mut Reactor, key: Key, completion: Completion) {
@@ -167,6 +195,8 @@ impl<L: Link> Relay<L> {
     pub fn has_work(&self) -> bool {
         self.splices.any_touched()
             || !self.returns.is_empty()
+            || !self.datagrams.readable.is_empty()
+            || !self.flows.spent.is_empty()
             || self.link.has_arrival()
             || self.tunnels.0.iter().any(|tunnel| tunnel.has_work())
     }
@@ -174,6 +204,7 @@ impl<L: Link> Relay<L> {
     /// Moves a batch in each direction. Take the notices and the returns afterwards.
     pub fn turn(&mut self, reactor: &mut Reactor) {
         self.settle(reactor);
+        self.read_datagrams(reactor);
         if self.collect(reactor) {
             self.link.publish(&mut |eventfd| reactor.signal(eventfd));
         }
@@ -183,6 +214,17 @@ impl<L: Link> Relay<L> {
         self.link.publish(&mut |eventfd| reactor.signal(eventfd));
     }
 
+    /// Whether [`sweep`](Self::sweep) should be called, about once a second.
+    pub fn wants_sweep(&self) -> bool {
+        !self.pool.is_empty() || self.flows.any_opened()
+    }
+
+    /// Ends the streams and UDP sessions that have been idle for too long.
+    pub fn sweep(&mut self, now: Instant) {
+        self.expire_streams(now);
+        self.expire_flows();
+    }
+
     pub fn next_notice(&mut self) -> Option<Notice> {
         self.notices.pop_front()
     }
@@ -190,7 +232,9 @@ impl<L: Link> Relay<L> {
     pub fn counters(&self) -> Counters {
         let splices = || self.splices.iter().map(|(_, splice)| splice).filter(|splice| !splice.is_own);
         Counters {
-            open: splices().count() as u64,
+            open: splices().filter(|splice| !splice.is_outbound()).count() as u64,
+            outbound_open: splices().filter(|splice| splice.is_outbound()).count() as u64,
+            flows: self.flows.slab.len() as u64,
             idle: self.pool.open_streams() as u64,
             undelivered: splices().filter(|splice| !splice.is_delivered()).count() as u64,
             buffered_bytes: splices().map(|splice| splice.spill.len() as u64).sum(),
@@ -202,8 +246,9 @@ impl<L: Link> Relay<L> {
     /// goes on sending for some minutes; the others are reset. Those on loan are given back.
     pub fn shut_down(&mut self, reactor: &mut Reactor) {
         self.end_session(None);
+        self.close_flow_sockets(reactor);
         let splices = Vec::from_iter(self.splices.iter().map(|(key, splice)| {
-            let is_waiting = splice.lent.as_ref().is_some_and(|it| it.filter.progress() == Progress::Waiting);
+            let is_waiting = splice.filter.as_ref().is_some_and(|it| it.progress() == Progress::Waiting);
             (key, !splice.closing.fin_sent, is_waiting && splice.spill.is_empty())
         }));
         for &(key, resets, is_unharmed) in &splices {

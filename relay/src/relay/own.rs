@@ -1,17 +1,16 @@
-//! Streams that are Ringway's own, and no client's: they carry the command's input and output.
+//! Streams that are Ringway's own, and no client's: they carry the command's input and output, and lookups.
 //!
-//! Each is a pipe at both ends. A forward or a route only ever asks for a loopback port, so none leads to one.
+//! Each is joined to a pipe. A forward or a route only ever asks for a loopback port, so none leads to one.
 
-use ringway_tunnel::StreamId;
+use ringway_tunnel::{StreamId, status};
 use ringway_vsock::{Channel, Link};
 
-use super::frames::status;
 use super::tunnel::Tag;
 use super::{Relay, token};
 use crate::conduit::Conduit;
 use crate::pipe::Near;
 use crate::reactor::{Kind, Reactor};
-use crate::splice::Key;
+use crate::splice::{Key, Splice};
 
 impl<L: Link> Relay<L> {
     /// For the proxy: joins a pipe to a new stream, and says whether one could be opened.
@@ -36,20 +35,40 @@ impl<L: Link> Relay<L> {
     ) -> bool {
         if let Some(index) = self.offers.iter().position(|(offered, _)| *offered == authority)
             && let Some(key) = self.splices.next_key(reactor.next_generation())
-            && let Some(connection) = self.tunnels.connection(channel)
         {
-            connection.accept(stream, Tag::Splice(key));
-            connection.answer(stream, status::OK);
             let (_, pipe) = self.offers.swap_remove(index);
-            self.join_own(reactor, key, pipe, channel, stream);
+            self.accept_own(reactor, key, pipe, channel, stream);
             return true;
         }
         false
     }
 
-    fn join_own(&mut self, reactor: &mut Reactor, key: Key, pipe: Near, channel: Channel, stream: StreamId) {
+    /// Answers the request that has just been made.
+    pub(super) fn accept_own(
+        &mut self,
+        reactor: &mut Reactor,
+        key: Key,
+        pipe: Near,
+        channel: Channel,
+        stream: StreamId,
+    ) -> &mut Splice {
+        let connection = self.tunnels.connection(channel).expect("it has just made a request");
+        connection.accept(stream, Tag::Splice(key));
+        connection.answer(stream, status::OK);
+        self.join_own(reactor, key, pipe, channel, stream)
+    }
+
+    fn join_own(
+        &mut self,
+        reactor: &mut Reactor,
+        key: Key,
+        pipe: Near,
+        channel: Channel,
+        stream: StreamId,
+    ) -> &mut Splice {
         let splice = self.splices.insert(key, Conduit::Pipe(pipe), channel, stream);
         splice.is_own = true;
         splice.socket.watch(reactor, token(Kind::Readable, self.owner, key));
+        splice
     }
 }

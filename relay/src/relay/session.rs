@@ -5,12 +5,11 @@
 
 use std::fmt::Display;
 
-use ringway_tunnel::StreamId;
 use ringway_tunnel::control::{AUTHORITY, Message, VERSION};
+use ringway_tunnel::{StreamId, status};
 use ringway_vsock::{Channel, Link};
 
 use super::control::Control;
-use super::frames::status;
 use super::tunnel::{Tag, Tunnel};
 use super::{Notice, Relay, Role};
 use crate::limits::MAX_AGENT_TUNNELS;
@@ -18,7 +17,7 @@ use crate::limits::MAX_AGENT_TUNNELS;
 #[derive(Default)]
 pub(super) struct Session {
     pub(super) control: Option<Control>,
-    /// The tunnel on which we open streams.
+    /// The tunnel on which we open streams. The agent's first is that of the control stream.
     pub(super) current: Option<Channel>,
     /// The tunnel that takes over as soon as the peer has answered on it.
     pub(super) successor: Option<Channel>,
@@ -76,6 +75,7 @@ impl<L: Link> Relay<L> {
     pub(super) fn on_hello(&mut self) {
         if matches!(self.role, Role::Agent) {
             self.link.limit_writes(None);
+            self.session.current = self.session.control.as_ref().map(|control| control.channel);
             return self.notices.push_back(Notice::Up);
         }
         self.send(&Message::Hello { version: VERSION });
@@ -109,12 +109,16 @@ impl<L: Link> Relay<L> {
         Some((channel, stream.ok()?))
     }
 
+    /// Has it move to a fresh tunnel each time that it has opened this many streams.
+    pub fn roll_over_after(&mut self, streams: u32) {
+        self.streams_per_tunnel = streams;
+    }
+
     /// Dials a fresh tunnel if the current one is wearing out. If that fails, the next stream tries again.
     pub(super) fn prepare_successor(&mut self) {
-        if let Role::Proxy { streams_per_tunnel } = self.role
-            && self.session.successor.is_none()
+        if self.session.successor.is_none()
             && let Some(current) = self.session.current.and_then(|current| self.tunnels.connection(current))
-            && current.wants_successor(streams_per_tunnel)
+            && current.wants_successor(self.streams_per_tunnel)
         {
             self.session.successor = self.dial();
         }
@@ -158,8 +162,10 @@ impl<L: Link> Relay<L> {
         self.link.close(channel);
         let Some(tunnel) = self.tunnels.remove(channel) else { return };
         for tag in tunnel.connection.tags() {
-            if let Tag::Splice(key) = tag {
-                self.fail_stream(key);
+            match tag {
+                Tag::Splice(key) => self.fail_stream(key),
+                Tag::Flow(index) => self.end_flow(index, None),
+                _ => {}
             }
         }
     }

@@ -3,11 +3,10 @@
 use std::os::fd::AsFd;
 use std::time::Instant;
 
-use ringway_tunnel::Code;
+use ringway_tunnel::{Code, status};
 use ringway_vsock::Link;
 use rustix::io::Errno;
 
-use super::frames::status;
 use super::tunnel::Tag;
 use super::{Relay, token};
 use crate::conduit::Conduit;
@@ -59,15 +58,17 @@ impl<L: Link> Relay<L> {
     }
 
     pub(super) fn settle(&mut self, reactor: &mut Reactor) {
-        for tunnel in &mut self.tunnels.0 {
-            if std::mem::take(&mut tunnel.windows_opened) {
-                for tag in tunnel.connection.tags() {
-                    if let Tag::Splice(key) = tag {
-                        self.splices.touch(key);
-                    }
+        while let Some(tunnel) = self.tunnels.0.iter_mut().find(|tunnel| tunnel.windows_opened) {
+            tunnel.windows_opened = false;
+            for tag in Vec::from_iter(tunnel.connection.tags()) {
+                match tag {
+                    Tag::Splice(key) => _ = self.splices.touch(key),
+                    Tag::Flow(index) => self.offer_backlog(index),
+                    _ => {}
                 }
             }
         }
+        self.close_flow_sockets(reactor);
         let mut keys = std::mem::take(&mut self.settling.keys);
         self.splices.take_touched(&mut keys);
         for key in keys.drain(..) {
@@ -75,7 +76,7 @@ impl<L: Link> Relay<L> {
             self.advance_dial(reactor, key);
             self.advance_filter(reactor, key);
             self.advance_flow(reactor, key);
-            if !self.advance_loan(reactor, key) {
+            if !self.advance_loan(reactor, key) && !self.advance_cut(reactor, key) {
                 self.advance_close(reactor, key);
             }
         }
@@ -91,7 +92,7 @@ impl<L: Link> Relay<L> {
                 Progress::Pending => return await_room(reactor, self.owner, key, splice),
                 Progress::Connected => {}
                 Progress::ConnectedAndReset(error) => splice.note_error(error),
-                Progress::Refused => {
+                Progress::Refused(status) => {
                     socket::reset_on_close(socket.as_fd());
                     if let Some((next, socket)) = dial.fall_back(&mut self.dial_guard) {
                         (splice.dial, splice.socket) = (Some(next), Conduit::Socket(socket));
@@ -99,8 +100,10 @@ impl<L: Link> Relay<L> {
                     }
                     splice.dial = None;
                     splice.note_error(Errno::CONNREFUSED);
-                    let (channel, stream) = (splice.channel, splice.stream);
-                    self.refuse(channel, stream, status::BAD_GATEWAY);
+                    self.counters.refused_total += u64::from(!splice.is_outbound());
+                    if let Some(connection) = self.tunnels.connection(splice.channel) {
+                        connection.answer(splice.stream, status);
+                    }
                     return self.fail_stream(key);
                 }
             }
@@ -158,7 +161,7 @@ impl<L: Link> Relay<L> {
                 is_window_shut: (self.tunnels.connection(splice.channel))
                     .is_some_and(|connection| connection.receive_window(splice.stream) == Some(0)),
             };
-            match splice.closing.next(splice.holds_bytes(), queues) {
+            match splice.closing.next(splice.holds_bytes() || splice.holds_filtered(), queues) {
                 Step::Wait => {
                     (splice.is_lingering, splice.closing.out_of_grace) = (false, false);
                     return;
@@ -179,7 +182,7 @@ impl<L: Link> Relay<L> {
         }
     }
 
-    fn remove_splice(&mut self, reactor: &mut Reactor, key: Key, resets: bool) {
+    pub(super) fn remove_splice(&mut self, reactor: &mut Reactor, key: Key, resets: bool) {
         self.end_splice(reactor, key, resets, Outcome::Close { resets });
     }
 

@@ -15,6 +15,8 @@ pub(super) enum Tag {
     Splice(Key),
     /// It waits in the pool, at this index.
     Idle(u32),
+    /// The UDP session of this index.
+    Flow(usize),
 }
 
 pub(super) struct Tunnel {
@@ -29,6 +31,8 @@ pub(super) struct Tunnel {
     pub(super) ready: VecDeque<Key>,
     /// The splices whose filters have.
     pub(super) backlog: VecDeque<Key>,
+    /// The UDP sessions that have.
+    pub(super) datagrams: VecDeque<usize>,
 }
 
 impl Tunnel {
@@ -42,11 +46,13 @@ impl Tunnel {
             windows_opened: false,
             ready: VecDeque::new(),
             backlog: VecDeque::new(),
+            datagrams: VecDeque::new(),
         }
     }
 
     pub(super) fn has_work(&self) -> bool {
-        let is_idle = self.ready.is_empty() && self.backlog.is_empty() && self.connection.output().is_empty();
+        let is_awaited = !(self.ready.is_empty() && self.backlog.is_empty() && self.datagrams.is_empty());
+        let is_idle = !is_awaited && self.connection.output().is_empty();
         self.connection.has_event() || (self.has_room && !is_idle)
     }
 

@@ -22,8 +22,11 @@ use crate::limits::{MAX_RECEIVE_BYTES, MAX_UNSENT_BYTES};
 use crate::loan::{Filter, Want};
 use crate::reactor::Token;
 
+/// The indexes of tokens from here on are those of UDP sessions.
+pub(crate) const MAX_SPLICES: usize = Token::MAX_INDEXES / 2;
+
 /// Names a splice, and none that takes its slot later.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Key {
     pub(crate) index: u32,
     pub(crate) generation: u32,
@@ -41,22 +44,21 @@ pub(crate) enum Readiness {
 
 /// What a splice knows if its socket is on loan.
 pub(crate) struct Lent {
-    pub(crate) filter: Box<dyn Filter>,
     pub(crate) token: Token,
     pub(crate) port: u16,
     /// How long its stream had been idle, if that is not a fresh one.
     pub(crate) rest: Option<Duration>,
     /// Nothing listens on the port.
     pub(crate) is_refused: bool,
-    /// It is in its tunnel's backlog.
-    pub(crate) is_backlogged: bool,
 }
 
 pub(crate) struct Splice {
     generation: u32,
     pub(crate) socket: Conduit,
+    /// Every loan has one, and every stream that a proxy has admitted.
+    pub(crate) filter: Option<Box<dyn Filter>>,
     pub(crate) lent: Option<Lent>,
-    /// It carries the command's input or output, and is counted as no connection.
+    /// It carries the command's input or output, or lookups, and is counted as no connection.
     pub(crate) is_own: bool,
     pub(crate) channel: Channel,
     pub(crate) stream: StreamId,
@@ -76,6 +78,7 @@ pub(crate) struct Splice {
     awaits_reader: bool,
     /// Which of the relay's lists it is in.
     pub(crate) is_queued: bool,
+    pub(crate) is_backlogged: bool,
     pub(crate) is_sending: bool,
     pub(crate) is_touched: bool,
     pub(crate) is_lingering: bool,
@@ -85,7 +88,7 @@ impl Splice {
     /// What to do with the socket's next bytes, if it has any that the stream could want.
     pub(crate) fn want(&self) -> Option<Want> {
         let is_due = self.is_readable && !self.closing.socket_drained && !self.closing.stream_failed;
-        is_due.then(|| self.lent.as_ref().map_or(Want::Run(u64::MAX), |lent| lent.filter.socket_want()))
+        is_due.then(|| self.filter.as_ref().map_or(Want::Run(u64::MAX), |filter| filter.socket_want()))
     }
 
     /// How much a receive straight into the link's buffers may take now.
@@ -99,6 +102,27 @@ impl Splice {
     /// Whether the stream's next bytes must wait behind something.
     pub(crate) fn holds_bytes(&self) -> bool {
         !self.spill.is_empty() || self.dial.is_some()
+    }
+
+    /// Whether a proxy has admitted it.
+    pub(crate) fn is_outbound(&self) -> bool {
+        self.filter.is_some() && self.lent.is_none()
+    }
+
+    /// Whether its filter keeps bytes that wait for the socket's answer, and one could still come.
+    pub(crate) fn holds_filtered(&self) -> bool {
+        let is_hopeless = self.closing.socket_drained || self.closing.stream_failed;
+        !is_hopeless && self.filter.as_ref().is_some_and(|filter| filter.holds_bytes())
+    }
+
+    /// Moves what its filter need keep no longer into the spill.
+    pub(crate) fn release_filtered(&mut self) {
+        let mut released = Vec::new();
+        self.filter.iter_mut().for_each(|filter| filter.release(self.closing.stream_ended, &mut released));
+        if !released.is_empty() && !self.closing.socket_failed() {
+            self.has_room |= self.spill.is_empty();
+            self.spill.append_own(&released);
+        }
     }
 
     pub(crate) fn is_delivered(&self) -> bool {
@@ -157,7 +181,7 @@ impl Splice {
     pub(crate) fn note_receive(&mut self, bytes: usize, filled_its_claim: bool, has_more: bool) {
         self.appetite = (if filled_its_claim { bytes * 4 } else { bytes }).min(MAX_RECEIVE_BYTES) as u32;
         self.is_readable = has_more || self.has_hung_up;
-        self.lent.iter_mut().for_each(|lent| lent.filter.pass_from_socket(bytes));
+        self.filter.iter_mut().for_each(|filter| filter.pass_from_socket(bytes));
     }
 
     /// Nothing more can be sent to the socket, but what it has received can still be read.
@@ -179,7 +203,7 @@ impl Splices {
     /// The key that the next splice to be inserted must have, unless no token could name its slot.
     pub(crate) fn next_key(&self, generation: u32) -> Option<Key> {
         let index = self.slab.vacant_key();
-        (index < Token::MAX_INDEXES).then_some(Key { index: index as u32, generation })
+        (index < MAX_SPLICES).then_some(Key { index: index as u32, generation })
     }
 
     pub(crate) fn insert(
@@ -192,6 +216,7 @@ impl Splices {
         self.slab.vacant_entry().insert(Splice {
             generation: key.generation,
             socket,
+            filter: None,
             lent: None,
             is_own: false,
             channel,
@@ -207,6 +232,7 @@ impl Splices {
             has_room: false,
             awaits_reader: false,
             is_queued: false,
+            is_backlogged: false,
             is_sending: false,
             is_touched: false,
             is_lingering: false,
