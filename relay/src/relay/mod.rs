@@ -236,7 +236,7 @@ impl<L: Link> Relay<L> {
             outbound_open: splices().filter(|splice| splice.is_outbound()).count() as u64,
             flows: self.flows.slab.len() as u64,
             idle: self.pool.open_streams() as u64,
-            undelivered: splices().filter(|splice| !splice.is_delivered()).count() as u64,
+            undelivered: splices().filter(|splice| splice.owes_delivery()).count() as u64,
             buffered_bytes: splices().map(|splice| splice.spill.len() as u64).sum(),
             ..self.counters
         }

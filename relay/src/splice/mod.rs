@@ -125,8 +125,9 @@ impl Splice {
         }
     }
 
-    pub(crate) fn is_delivered(&self) -> bool {
-        self.closing.fin_sent && self.socket.unsent_bytes() == 0
+    /// A remote dial may last minutes, and until it is over the app has been able to send nothing.
+    pub(crate) fn owes_delivery(&self) -> bool {
+        self.dial != Some(Dial::Remote) && !(self.closing.fin_sent && self.socket.unsent_bytes() == 0)
     }
 
     /// A window is only promised when the socket has room for it, so that it need not be copied, and when the reader
