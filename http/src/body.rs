@@ -95,7 +95,7 @@ impl Body {
     }
 
     /// Like [`feed`](Self::feed), but stops before a run that is longer than `most`.
-    pub(crate) fn feed_short_runs(
+    pub fn feed_short_runs(
         &mut self,
         input: &[u8],
         most: u64,

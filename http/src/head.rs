@@ -13,7 +13,7 @@ use crate::route;
 const EARLY_CHECK_BYTES: usize = 64;
 
 /// The length of the head that `bytes` start with, if it is whole. The first `seen` are known not to hold its end.
-pub(crate) fn find_end(bytes: &[u8], seen: usize) -> Option<usize> {
+pub fn find_end(bytes: &[u8], seen: usize) -> Option<usize> {
     let from = seen.saturating_sub(2);
     memchr::memchr_iter(b'\n', &bytes[from..]).find_map(|offset| match bytes[from + offset + 1..] {
         [b'\n', ..] => Some(from + offset + 2),
@@ -183,6 +183,6 @@ impl<'a> Request<'a> {
     }
 }
 
-pub(crate) fn content_length(text: &[u8]) -> Option<u64> {
+pub fn content_length(text: &[u8]) -> Option<u64> {
     field::number(text, 10).filter(|&length| i64::try_from(length).is_ok())
 }

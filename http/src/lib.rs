@@ -25,6 +25,7 @@ pub use admit::{Context, Verdict, admit};
 pub use answer::{Answer, Manner};
 pub use body::{Body, Malformed, Piece};
 pub use exchange::{Ending, Exchange, Progress, Want};
+pub use field::{is_token, strip_prefix};
 pub use ipnet::IpNet;
 pub use record::Record;
 pub use refusal::Refusal;

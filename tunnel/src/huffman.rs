@@ -9,7 +9,7 @@ use loona_hpack::encoder::encode_integer_into;
 use loona_hpack::huffman::HuffmanDecoder;
 
 #[derive(Default)]
-pub(crate) struct Speller {
+pub struct Speller {
     /// Made on first use: our own ends never need it.
     table: Option<HuffmanDecoder>,
     plain: Vec<u8>,
@@ -17,7 +17,7 @@ pub(crate) struct Speller {
 
 impl Speller {
     /// A block with the same meaning and no Huffman code, or `None` if `block` is malformed.
-    pub(crate) fn spell_out(&mut self, mut block: &[u8]) -> Option<&[u8]> {
+    pub fn spell_out(&mut self, mut block: &[u8]) -> Option<&[u8]> {
         self.plain.clear();
         while let Some(&first) = block.first() {
             // §6: an indexed field, a literal to be indexed, a table size, or another literal.

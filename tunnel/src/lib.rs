@@ -17,7 +17,7 @@ pub mod control;
 mod error;
 pub mod frame;
 mod head;
-mod huffman;
+pub mod huffman;
 pub mod limits;
 mod receive;
 mod settings;

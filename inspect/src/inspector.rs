@@ -1,0 +1,210 @@
+//! One connection: its reader, the client's bytes that wait for an answer, and the bytes for the client.
+
+use crate::answers::{Answers, Heard};
+use crate::egress::Requests;
+use crate::host_port::{Guard, Rewriter};
+use crate::limits::MAX_WAITING_BYTES;
+use crate::reader::{Context, Next, Reader, take};
+use crate::{Allows, Want};
+
+pub struct Inspector {
+    state: State,
+    answers: Answers,
+    allows: Allows,
+    /// A server that does not speak HTTP is cut.
+    needs_http: bool,
+    /// Client bytes behind an unanswered upgrade, which no reader has seen.
+    waiting: Vec<u8>,
+    for_client: Vec<u8>,
+    sent_bytes: usize,
+}
+
+enum State {
+    Reading(Box<dyn Reader>),
+    Raw,
+    Cut,
+}
+
+impl Inspector {
+    /// `identity` is the sandbox's id, if the server is to be told it.
+    pub fn host_port(port: u16, identity: Option<&str>) -> Self {
+        let reader: Box<dyn Reader> = match identity {
+            Some(id) => Box::new(Guard::new(port, id)),
+            None => Box::new(Rewriter::new(port)),
+        };
+        Self { needs_http: identity.is_some(), ..Self::new(reader, Box::new(|_, _| true)) }
+    }
+
+    pub fn egress(allows: Allows) -> Self {
+        Self::new(Box::<Requests>::default(), allows)
+    }
+
+    fn new(reader: Box<dyn Reader>, allows: Allows) -> Self {
+        Self {
+            state: State::Reading(reader),
+            answers: Answers::default(),
+            allows,
+            needs_http: false,
+            waiting: Vec::new(),
+            for_client: Vec::new(),
+            sent_bytes: 0,
+        }
+    }
+
+    /// How many of the client's next bytes pass unseen.
+    pub fn client_run(&self) -> u64 {
+        match &self.state {
+            _ if !self.waiting.is_empty() => 0,
+            State::Reading(reader) => reader.run(),
+            State::Raw => u64::MAX,
+            State::Cut => 0,
+        }
+    }
+
+    pub fn pass_from_client(&mut self, bytes: usize) {
+        if let State::Reading(reader) = &mut self.state {
+            reader.pass(bytes);
+        }
+    }
+
+    /// Takes at least one of `bytes`, and says how many. What the server gets is appended to `output`.
+    pub fn read_from_client(&mut self, bytes: &[u8], output: &mut Vec<u8>) -> usize {
+        let mut rest = bytes;
+        if self.waiting.is_empty() && self.read(&mut rest, output) {
+            return bytes.len() - rest.len();
+        }
+        self.waiting.extend_from_slice(rest);
+        self.read_waiting(output);
+        bytes.len()
+    }
+
+    /// Appends to `output` whatever need wait no longer. Call it after each batch of the client's bytes, and after
+    /// the server's.
+    pub fn release(&mut self, client_has_ended: bool, output: &mut Vec<u8>) {
+        self.read_waiting(output);
+        if self.waiting.is_empty() {
+            self.step(output, |reader, context| reader.review(context));
+            self.step(output, |reader, context| reader.release(client_has_ended, context));
+        }
+    }
+
+    /// Whether a later [`release`](Self::release) may give more. The client's FIN must wait behind that.
+    pub fn holds_bytes(&self) -> bool {
+        !self.waiting.is_empty() || matches!(&self.state, State::Reading(reader) if reader.holds_bytes())
+    }
+
+    pub fn server_want(&self) -> Want {
+        match &self.state {
+            _ if !self.for_client.is_empty() => Want::Nothing,
+            State::Reading(reader) => match reader.wanted_from_server() {
+                0 => self.answers.want(),
+                bytes => Want::Copy(bytes),
+            },
+            State::Raw => Want::Run(u64::MAX),
+            State::Cut => Want::Nothing,
+        }
+    }
+
+    pub fn pass_from_server(&mut self, bytes: usize) {
+        self.answers.pass(bytes);
+    }
+
+    pub fn read_from_server(&mut self, bytes: &[u8]) {
+        if let State::Reading(reader) = &mut self.state {
+            reader.read_from_server(bytes);
+            self.answers.read(bytes);
+            if self.needs_http && self.answers.heard() == Heard::AnotherProtocol {
+                self.cut(&[]);
+            }
+        }
+        if !self.is_cut() {
+            self.for_client.extend_from_slice(bytes);
+        }
+    }
+
+    /// Notes the server's FIN, after which no upgrade will be answered. Call [`release`](Self::release) next.
+    pub fn end_from_server(&mut self) {
+        self.answers.stop_waiting();
+    }
+
+    /// These go to the client before any more of the server's.
+    pub fn for_client(&self) -> &[u8] {
+        &self.for_client[self.sent_bytes..]
+    }
+
+    pub fn consume_for_client(&mut self, bytes: usize) {
+        self.sent_bytes += bytes;
+        if self.sent_bytes == self.for_client.len() {
+            (self.for_client, self.sent_bytes) = (Vec::new(), 0);
+        }
+    }
+
+    /// Nothing more passes. Once [`for_client`](Self::for_client) has been sent, both sides are to be closed.
+    pub fn is_cut(&self) -> bool {
+        matches!(self.state, State::Cut)
+    }
+
+    /// Takes at least one byte of `input`, and then more up to the start of a run. False if the rest must wait.
+    fn read(&mut self, input: &mut &[u8], output: &mut Vec<u8>) -> bool {
+        let shown_bytes = input.len();
+        while !input.is_empty() {
+            if !self.step(output, |reader, context| reader.review(context)) {
+                return false;
+            }
+            match self.client_run() {
+                _ if self.is_cut() => *input = &[],
+                0 => drop(self.step(output, |reader, context| reader.read(input, context))),
+                _ if input.len() < shown_bytes => break,
+                run => {
+                    let bytes = take(input, usize::try_from(run).unwrap_or(usize::MAX));
+                    output.extend_from_slice(bytes);
+                    self.pass_from_client(bytes.len());
+                }
+            }
+        }
+        true
+    }
+
+    fn read_waiting(&mut self, output: &mut Vec<u8>) {
+        let mut waiting = std::mem::take(&mut self.waiting);
+        let mut rest = &waiting[..];
+        while !rest.is_empty() {
+            if !self.read(&mut rest, output) {
+                if rest.len() <= MAX_WAITING_BYTES {
+                    waiting.drain(..waiting.len() - rest.len());
+                    self.waiting = waiting;
+                    return;
+                }
+                self.answers.stop_waiting();
+            }
+        }
+    }
+
+    /// Lets the reader act, if there is one, and does as it says. False if that is to wait.
+    fn step(
+        &mut self,
+        output: &mut Vec<u8>,
+        act: impl FnOnce(&mut dyn Reader, &mut Context<'_>) -> Next,
+    ) -> bool {
+        let State::Reading(reader) = &mut self.state else { return true };
+        match act(
+            &mut **reader,
+            &mut Context { output, answers: &mut self.answers, allows: &mut self.allows },
+        ) {
+            Next::GoOn => {}
+            Next::Wait => return false,
+            Next::Become(next) => *reader = next,
+            Next::Raw => {
+                self.state = State::Raw;
+                self.answers.stop();
+            }
+            Next::Cut(last_words) => self.cut(&last_words),
+        }
+        true
+    }
+
+    fn cut(&mut self, last_words: &[u8]) {
+        (self.state, self.waiting) = (State::Cut, Vec::new());
+        self.for_client.extend_from_slice(last_words);
+    }
+}

@@ -1,0 +1,11 @@
+//! The protocol logic alone, with no socket. `tests/outbound` at the repository's root drives it through a daemon.
+
+mod answers;
+mod gate;
+mod hellos;
+mod http2;
+mod identity;
+mod properties;
+mod requests;
+mod rewriting;
+mod wire;
