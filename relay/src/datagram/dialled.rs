@@ -64,9 +64,13 @@ impl Dialled {
 
     /// On loopback a refusal has nearly always come back when the send returns, so the first datagram is not lost.
     pub(crate) fn send(&mut self, datagram: &[u8]) -> Result<(), Errno> {
-        net::send(&self.socket, datagram, SendFlags::DONTWAIT)?;
         let is_trial = !std::mem::replace(&mut self.has_sent, true) && self.fallback.is_some();
-        if is_trial { sockopt::socket_error(&self.socket)? } else { Ok(()) }
+        match net::send(&self.socket, datagram, SendFlags::DONTWAIT) {
+            Ok(_) if is_trial => sockopt::socket_error(&self.socket)?,
+            // Only IPv6 carries the very largest.
+            Err(Errno::MSGSIZE) if is_trial => Err(Errno::CONNREFUSED),
+            result => result.map(drop),
+        }
     }
 
     pub(crate) fn receive<'a>(&mut self, buffer: &'a mut [u8]) -> Result<&'a [u8], Errno> {

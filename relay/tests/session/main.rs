@@ -1,6 +1,9 @@
 //! A relay's session against a peer that says whatever the test likes.
 
+mod datagrams;
 mod link;
+mod outbound;
+mod pair;
 
 use ringway_relay::limits::{BATCH_FRAME_BYTES, MAX_AGENT_TUNNELS};
 use ringway_relay::{Notice, Reactor, Relay, RingSize, Role};
