@@ -75,6 +75,10 @@ impl Answers {
         self.awaits_switch
     }
 
+    pub(crate) fn kept_bytes(&self) -> usize {
+        if let Stage::Head(head) = &self.stage { head.len() } else { 0 }
+    }
+
     /// Whether so many answers are owed, and the client is not in the middle of one.
     pub(crate) fn owes_just(&self, answers: usize) -> bool {
         let is_between = !self.has_been_asked || matches!(&self.stage, Stage::Head(head) if head.is_empty());

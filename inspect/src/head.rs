@@ -49,7 +49,8 @@ impl<'a> Head<'a> {
             self.fields.push(Field { name, value: value.into(), line });
             return Ok(());
         }
-        // Some servers take such a line for a field of its own, and some take an empty one for the head's end.
+        // Some servers take such a line for a field of its own, and some take an empty one for the head's
+        // end.
         let is_doubtful = line.trim_ascii().is_empty() || field.is_some_and(|(name, _)| steers(name));
         let last = self.fields.last_mut().filter(|_| !is_doubtful).ok_or("a folded line is ambiguous")?;
         let value = last.value.to_mut();
@@ -108,8 +109,8 @@ pub(crate) fn has_control(text: &[u8]) -> bool {
     text.iter().any(|&byte| byte.is_ascii_control() && byte != b'\t')
 }
 
-/// Whether a server may take `name` for `word`, which is in lower case. CGI and its heirs read any punctuation
-/// as `-`.
+/// Whether a server may take `name` for `word`, which is in lower case. CGI and its heirs read any
+/// punctuation as `-`.
 pub(crate) fn reads_as(name: &[u8], word: &str) -> bool {
     let plain = |byte: &u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' };
     name.len() == word.len() && name.iter().map(plain).eq(word.bytes())

@@ -1,6 +1,7 @@
 //! One connection: its reader, the client's bytes that wait for an answer, and the bytes for the client.
 
 use crate::answers::{Answers, Heard};
+use crate::budget::{Budget, Share};
 use crate::egress::Requests;
 use crate::host_port::{Guard, Rewriter};
 use crate::limits::MAX_WAITING_BYTES;
@@ -17,6 +18,7 @@ pub struct Inspector {
     waiting: Vec<u8>,
     for_client: Vec<u8>,
     sent_bytes: usize,
+    share: Option<Share>,
 }
 
 enum State {
@@ -48,7 +50,13 @@ impl Inspector {
             waiting: Vec::new(),
             for_client: Vec::new(),
             sent_bytes: 0,
+            share: None,
         }
+    }
+
+    /// Has the connection cut if it keeps a large head or hello while the others have used up `budget`.
+    pub fn sharing(self, budget: &Budget) -> Self {
+        Self { share: Some(Share::of(budget)), ..self }
     }
 
     /// How many of the client's next bytes pass unseen.
@@ -78,13 +86,18 @@ impl Inspector {
         bytes.len()
     }
 
-    /// Appends to `output` whatever need wait no longer. Call it after each batch of the client's bytes, and after
-    /// the server's.
+    /// Appends to `output` whatever need wait no longer. Call it after each batch of the client's bytes, and
+    /// after the server's.
     pub fn release(&mut self, client_has_ended: bool, output: &mut Vec<u8>) {
         self.read_waiting(output);
         if self.waiting.is_empty() {
             self.step(output, |reader, context| reader.review(context));
             self.step(output, |reader, context| reader.release(client_has_ended, context));
+        }
+        let in_reader = if let State::Reading(reader) = &self.state { reader.kept_bytes() } else { 0 };
+        let kept_bytes = in_reader + self.waiting.len() + self.answers.kept_bytes();
+        if self.share.as_mut().is_some_and(|share| !share.resize(kept_bytes)) {
+            self.cut(&[]);
         }
     }
 
@@ -144,7 +157,8 @@ impl Inspector {
         matches!(self.state, State::Cut)
     }
 
-    /// Takes at least one byte of `input`, and then more up to the start of a run. False if the rest must wait.
+    /// Takes at least one byte of `input`, and then more up to the start of a run. False if the rest must
+    /// wait.
     fn read(&mut self, input: &mut &[u8], output: &mut Vec<u8>) -> bool {
         let shown_bytes = input.len();
         while !input.is_empty() {
@@ -205,6 +219,7 @@ impl Inspector {
 
     fn cut(&mut self, last_words: &[u8]) {
         (self.state, self.waiting) = (State::Cut, Vec::new());
+        self.answers.stop();
         self.for_client.extend_from_slice(last_words);
     }
 }

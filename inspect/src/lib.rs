@@ -1,15 +1,16 @@
 //! What the proxy reads of a sandbox's outbound connections. No I/O, no `unsafe`, no timers.
 //!
-//! The *client* is the guest, and the *server* is the socket that the host has dialled. An [`Inspector`] stands
-//! between them. On a host port it rewrites `Host`, and may say which sandbox is asking. On egress it asks whether
-//! each name that the client speaks is allowed. It is shown heads, hellos and lines of framing. Of payload, and of
-//! any other protocol, it is only told how much has passed.
+//! The *client* is the guest, and the *server* is the socket that the host has dialled. An [`Inspector`]
+//! stands between them. On a host port it rewrites `Host`, and may say which sandbox is asking. On egress it
+//! asks whether each name that the client speaks is allowed. It is shown heads, hellos and lines of framing.
+//! Of payload, and of any other protocol, it is only told how much has passed.
 //!
 //! [`gate`] judges the `CONNECT` that opens a gated forward.
 
 #![forbid(unsafe_code)]
 
 mod answers;
+mod budget;
 mod egress;
 mod framing;
 pub mod gate;
@@ -20,6 +21,7 @@ pub mod limits;
 mod reader;
 mod request_line;
 
+pub use budget::Budget;
 pub use inspector::Inspector;
 pub use ringway_http::Want;
 

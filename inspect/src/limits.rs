@@ -11,7 +11,8 @@ pub const MAX_METHOD_BYTES: usize = 64;
 /// How much is remembered of a field that streams through, and the longest `Host` that is rewritten.
 pub const MAX_FIELD_BYTES: usize = 8 << 10;
 
-/// Client bytes behind an unanswered upgrade. With more, the upgrade counts as refused until its answer comes.
+/// Client bytes behind an unanswered upgrade. With more, the upgrade counts as refused until its answer
+/// comes.
 pub const MAX_WAITING_BYTES: usize = 64 << 10;
 
 /// A deeper pipeline still works, but its answers are no longer followed, so none of them can leave HTTP.
@@ -24,11 +25,15 @@ pub const MAX_HELLO_BYTES: usize = 2 + 32 + (1 + 32) + (2 + 65_534) + (1 + 255) 
 /// Of the records that carry a hello. If they are so small that there is more, only the last are held back.
 pub const MAX_HELD_RECORD_BYTES: usize = 160 << 10;
 
+/// What a connection may keep whatever the others do, and what all of a sandbox's may keep beyond that.
+pub const UNBUDGETED_BYTES: usize = 16 << 10;
+pub const BUDGET_BYTES: usize = 32 << 20;
+
 /// Names in one hello or one request, each of which costs a walk through the rules.
 pub const MAX_NAMES: usize = 16;
 
 /// HPACK's dynamic table. A server allows 4 KiB unless it offers more.
-pub const MAX_HPACK_TABLE_BYTES: usize = 64 << 10;
+pub const MAX_HPACK_TABLE_BYTES: usize = 16 << 10;
 
 /// A chunk up to this long costs less to copy than to pass on by itself.
 pub const SHORT_CHUNK_BYTES: u64 = 256;

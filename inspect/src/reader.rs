@@ -23,6 +23,9 @@ pub(crate) trait Reader {
 
     fn holds_bytes(&self) -> bool;
 
+    /// Of what it has yet to judge, held or gone.
+    fn kept_bytes(&self) -> usize;
+
     /// How many of the server's next bytes it wants to see.
     fn wanted_from_server(&self) -> usize {
         0
@@ -50,13 +53,15 @@ pub(crate) enum Next {
 }
 
 impl Context<'_> {
-    /// Cuts at a request that the server has not been given. The client learns why if no answer is owed to it.
+    /// Cuts at a request that the server has not been given. The client learns why if no answer is owed to
+    /// it.
     pub(crate) fn refuse(&self, refusal: Refusal, method: &[u8]) -> Next {
         let manner = Manner { is_head: method == b"HEAD", ..Manner::default() };
         Next::Cut(if self.answers.owes_just(0) { written(refusal, manner) } else { Vec::new() })
     }
 
-    /// Cuts inside a request's body. The client learns why if that request's answer is next, and has not begun.
+    /// Cuts inside a request's body. The client learns why if that request's answer is next, and has not
+    /// begun.
     pub(crate) fn refuse_body(&self, cause: &'static str) -> Next {
         let answer = || written(Refusal::malformed(cause), Manner::default());
         Next::Cut(if self.answers.owes_just(1) { answer() } else { Vec::new() })
@@ -69,7 +74,8 @@ fn written(refusal: Refusal, manner: Manner) -> Vec<u8> {
     bytes
 }
 
-/// The start of something that is to be judged. Its first bytes may have gone, before it was clear what it is.
+/// The start of something that is to be judged. Its first bytes may have gone, before it was clear what it
+/// is.
 #[derive(Default)]
 pub(crate) struct Held {
     bytes: Vec<u8>,

@@ -1,11 +1,12 @@
-//! A client's HTTP/2 frames in the clear (RFC 9113 §4). Header blocks are judged, and other frames pass unseen.
+//! A client's HTTP/2 frames in the clear (RFC 9113 §4). Header blocks are judged, and other frames pass
+//! unseen.
 
 use loona_hpack::Decoder;
 use ringway_tunnel::huffman::Speller;
 
 use super::hello::number;
 use crate::Spoken;
-use crate::limits::{MAX_HEAD_BYTES, MAX_HPACK_TABLE_BYTES, MAX_NAMES};
+use crate::limits::{MAX_HEAD_BYTES, MAX_HPACK_TABLE_BYTES, MAX_NAMES, UNBUDGETED_BYTES};
 use crate::reader::{Context, Held, Next, Reader, take};
 
 /// The part of the preface that looks like an HTTP/1.x head, and the length of the rest.
@@ -85,6 +86,10 @@ impl Frames {
             }
         };
         self.decoder.decode_with_cb(self.speller.spell_out(&block)?, on_field).ok()?;
+        if block.len() > UNBUDGETED_BYTES {
+            // It would keep its buffer.
+            self.speller = Speller::default();
+        }
         is_allowed.then_some(())
     }
 
@@ -114,6 +119,10 @@ impl Reader for Frames {
             return Next::Cut(Vec::new());
         }
         Next::GoOn
+    }
+
+    fn kept_bytes(&self) -> usize {
+        self.held.bytes().len() + self.block.len()
     }
 
     fn holds_bytes(&self) -> bool {

@@ -4,8 +4,8 @@ use crate::limits::MAX_NAMES;
 
 const SERVER_NAME: &[u8] = &[0, 0];
 
-/// Every name of every `server_name` extension, since servers differ in which they take. `None` if the hello's
-/// `body` is malformed.
+/// Every name of every `server_name` extension, since servers differ in which they take. `None` if the
+/// hello's `body` is malformed.
 pub(super) fn names(mut body: &[u8]) -> Option<Vec<&[u8]>> {
     // The version and the random, and then the session's id, the cipher suites and the compression methods.
     body.split_off(..2 + 32)?;

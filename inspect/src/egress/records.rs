@@ -170,6 +170,10 @@ impl Reader for Records {
         Next::GoOn
     }
 
+    fn kept_bytes(&self) -> usize {
+        self.held.bytes().len() + self.message.len()
+    }
+
     fn holds_bytes(&self) -> bool {
         self.held.holds_bytes()
     }

@@ -162,12 +162,17 @@ impl Reader for Requests {
         Next::GoOn
     }
 
+    fn kept_bytes(&self) -> usize {
+        self.head.bytes().len()
+    }
+
     fn holds_bytes(&self) -> bool {
         self.head.holds_bytes()
     }
 }
 
-/// Whether nothing but requests may follow. Other bytes might be a body to the server, with a request behind it.
+/// Whether nothing but requests may follow. Other bytes might be a body to the server, with a request behind
+/// it.
 fn is_http(answers: &Answers) -> bool {
     answers.has_been_asked() && answers.heard() != Heard::AnotherProtocol
 }

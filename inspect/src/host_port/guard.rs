@@ -146,6 +146,10 @@ impl Reader for Guard {
         }
     }
 
+    fn kept_bytes(&self) -> usize {
+        self.head.bytes().len()
+    }
+
     fn holds_bytes(&self) -> bool {
         self.head.holds_bytes()
     }

@@ -1,7 +1,8 @@
 //! Rewrites `Host`, and holds back nothing else.
 //!
-//! A request line and all other fields go out as they come, so a protocol that only looks like HTTP is neither
-//! altered nor delayed. This is a convenience and no guard: whatever stops being HTTP turns the connection raw.
+//! A request line and all other fields go out as they come, so a protocol that only looks like HTTP is
+//! neither altered nor delayed. This is a convenience and no guard: whatever stops being HTTP turns the
+//! connection raw.
 
 use crate::answers::{Asked, Heard};
 use crate::framing::{Follower, Framing};
@@ -112,13 +113,18 @@ impl Reader for Rewriter {
         if client_has_ended { self.turn_raw(context.output) } else { Next::GoOn }
     }
 
+    fn kept_bytes(&self) -> usize {
+        if let Stage::Fields(fields) = &self.stage { fields.line.len() } else { 0 }
+    }
+
     fn holds_bytes(&self) -> bool {
         matches!(&self.stage, Stage::Fields(fields) if !fields.is_streaming && !fields.line.is_empty())
     }
 }
 
 impl Fields {
-    /// Takes a line or a part of one, and says whether the head has ended. `None` if it is not HTTP after all.
+    /// Takes a line or a part of one, and says whether the head has ended. `None` if it is not HTTP after
+    /// all.
     fn read(&mut self, part: &[u8], host: &str, output: &mut Vec<u8>) -> Option<bool> {
         let (kept, excess) = part.split_at(part.len().min(MAX_FIELD_BYTES - self.line.len()));
         self.line.extend_from_slice(kept);

@@ -1,6 +1,8 @@
-//! The protocol logic alone, with no socket. `tests/outbound` at the repository's root drives it through a daemon.
+//! The protocol logic alone, with no socket. `tests/outbound` at the repository's root drives it through a
+//! daemon.
 
 mod answers;
+mod budget;
 mod gate;
 mod hellos;
 mod http2;

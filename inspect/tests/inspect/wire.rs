@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use ringway_inspect::{Inspector, Spoken, Want};
+use ringway_inspect::{Budget, Inspector, Spoken, Want};
 
 const PEEK_BYTES: usize = 1 << 10;
 
@@ -40,6 +40,10 @@ impl Wire {
             name.starts_with(b"good")
         }));
         Self { asked, ..Self::new(inspector) }
+    }
+
+    pub fn sharing(self, budget: &Budget) -> Self {
+        Self { inspector: self.inspector.sharing(budget), ..self }
     }
 
     pub fn asked(&self, spoken: Spoken) -> Vec<String> {
