@@ -13,6 +13,7 @@ const INTEL_CACHES: u32 = 4;
 const MORE_FEATURES: u32 = 7;
 const INTEL_COUNTERS: u32 = 0xa;
 const TOPOLOGIES: [u32; 2] = [0xb, 0x1f];
+const SAVED_STATE: u32 = 0xd;
 const AMD_FEATURES: u32 = 0x8000_0001;
 const SIZES: u32 = 0x8000_0008;
 const AMD_CACHES: u32 = 0x8000_001d;
@@ -26,6 +27,8 @@ const COUNTER_CAPABILITIES: u32 = 1 << 15;
 const TSC_DEADLINE: u32 = 1 << 24;
 const HYPERVISOR: u32 = 1 << 31;
 const SGX: u32 = 1 << 2;
+/// The tiles of AMX, and their configuration.
+const TILES: u32 = 0b11 << 17;
 const SVM: u32 = 1 << 2;
 const AMD_CORE_COUNTERS: u32 = 1 << 23;
 
@@ -55,6 +58,9 @@ pub fn for_vcpu(supported: &[Leaf], id: u32, count: u32, has_deadline_timer: boo
                 }
             }
             MORE_FEATURES if leaf.index == 0 => leaf.ebx &= !SGX,
+            // The tiles need a permission that we do not ask for. Before Linux 6.4, KVM lists their configuration
+            // all the same, and a guest that turns on one without the other crashes.
+            SAVED_STATE if leaf.index == 0 => leaf.eax &= !TILES,
             function if TOPOLOGIES.contains(&function) => {
                 if leaf.index == 0 {
                     leaves.extend(topology(function, id, count));
@@ -143,6 +149,12 @@ mod tests {
         }
         assert_eq!((read(&guest, SIZES, 0), address_bits(&host)), ([0x392e, 0, 0, 0], 46));
         assert_eq!(read(&for_vcpu(&host, 254, 255, true), 1, 0)[1], 0xfeff_0800);
+    }
+
+    #[test]
+    fn half_of_amx_is_not_offered() {
+        let guest = for_vcpu(&[leaf(SAVED_STATE, 0, [0x2_02e7, 0xb00, 0xb00, 0])], 0, 1, true);
+        assert_eq!(read(&guest, SAVED_STATE, 0)[0], 0x2e7);
     }
 
     #[test]
