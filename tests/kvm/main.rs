@@ -41,13 +41,15 @@ fn main() -> ExitCode {
 }
 
 fn run_cases() {
-    let cases: [(&str, fn()); 8] = [
+    let cases: [(&str, fn()); 10] = [
         ("the probe passes", || kvm::probe().unwrap()),
         ("a triple fault", bare::triple_fault),
         ("a lost backend", bare::lost_backend),
         ("power-off, with memory above the hole", || bare::power_off(&kernel("newest"))),
         ("a sandbox whose VMM is killed", || sandbox::killed_vmm(&kernel("newest"))),
         ("a sandbox whose daemon is killed", || sandbox::killed_daemon(&kernel("oldest"))),
+        ("auto, with no kernel or a wrong one", sandbox::without_a_kernel),
+        ("a sandbox under QEMU, with KVM", || sandbox::accelerated_qemu(&kernel("oldest"))),
         ("reboot", || bare::reboot(&kernel("oldest"))),
         ("panic", || bare::panic(&kernel("oldest"))),
     ];

@@ -15,6 +15,9 @@ use crate::support::Reaped;
 /// In the order of loading. A kernel may lack the first two, or have them built in.
 const KVM_MODULES: [&str; 4] = ["irqbypass", "ccp", "kvm", "kvm-amd"];
 
+/// What QEMU's board loads.
+const FIRMWARE: [&str; 3] = ["bios-256k.bin", "kvmvapic.bin", "linuxboot_dma.bin"];
+
 pub fn run_cases() {
     let initramfs = files().pack();
     // QEMU ends with the test's thread even if that is killed.
@@ -42,6 +45,11 @@ fn files() -> Tree {
     let (tree, ringway) = (Tree::new(), Path::new(env!("CARGO_BIN_EXE_ringway")));
     tree.add_program(ringway, ringway);
     tree.add(&bare_initramfs());
+    let qemu = ringway_vmm::qemu::find().unwrap();
+    tree.add_program(&qemu, Path::new("/usr/bin").join(QEMU).as_path());
+    let folders = run(Command::new(&qemu).args(["-L", "help"]));
+    let firmware = folders.lines().flat_map(|folder| FIRMWARE.map(|name| Path::new(folder).join(name)));
+    firmware.filter(|path| path.exists()).for_each(|path| tree.add(&path));
     for version in ["oldest", "newest"] {
         let (link, found) = (kernel(version), Kernel::find(Some(&kernel(version))).unwrap());
         let package = link.parent().unwrap().canonicalize().unwrap();

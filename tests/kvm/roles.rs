@@ -82,6 +82,7 @@ fn end(how: RebootCommand) -> io::Result<()> {
 /// Answers a question in its folder, and then echoes.
 fn app() -> io::Result<()> {
     let online = fs::read_to_string("/sys/devices/system/cpu/online")?;
+    fs::write("cpuinfo", fs::read("/proc/cpuinfo")?)?;
     fs::write("answer", fs::read_to_string("question")? + &online)?;
     for stream in TcpListener::bind(("127.0.0.1", ECHO_PORT))?.incoming() {
         let stream = stream?;

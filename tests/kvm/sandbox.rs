@@ -1,4 +1,4 @@
-//! The `ringway` binary with the `kvm` runtime: its own image, virtio-fs, and a forward.
+//! The `ringway` binary where KVM works: its own image, virtio-fs, and a forward.
 
 use std::fs;
 use std::io::{ErrorKind, Read};
@@ -7,6 +7,7 @@ use std::path::Path;
 use std::thread;
 
 use ringway_test_guest::{ECHO_PORT, Noise, digest, pour};
+use ringway_vmm::image::Kernel;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -30,6 +31,8 @@ struct Rig {
 impl Rig {
     /// Boots a sandbox with two vCPUs, and sees that its files and its forward work.
     fn boot(kernel: &Path, runtime: &str) -> Self {
+        let (chosen, vmm) =
+            if runtime == "qemu" { ("qemu", "ringway-qemu\n") } else { ("kvm", "ringway-vmm\n") };
         let folder = TempDir::with_prefix("ringway-kvm-").unwrap();
         let workdir = folder.path().join("work");
         fs::create_dir(&workdir).unwrap();
@@ -48,14 +51,17 @@ impl Rig {
         let sandbox = daemon.create(json!({
             "runtime": runtime, "command": ["./app", APP], "workdir": workdir, "vcpus": 2, "memory_mib": 256,
         }));
-        assert_eq!(sandbox.created["runtime"], "kvm", "{}", sandbox.created);
+        assert_eq!(sandbox.created["runtime"], chosen, "{}", sandbox.created);
         wait_for_within(SLOW, "the app listens", || {
             assert_ne!(sandbox.record()["state"], "exited", "{}", sandbox.logs());
             sandbox.ports().contains(&ECHO_PORT).then_some(())
         });
         assert_eq!(fs::read_to_string(workdir.join("answer")).unwrap(), "online: 0-1\n");
+        let cpuinfo = fs::read_to_string(workdir.join("cpuinfo")).unwrap();
+        let has = |flag| cpuinfo.split_whitespace().any(|word| word == flag);
+        assert_eq!(["hypervisor", "svm", "vmx"].map(has), [true, false, false]);
 
-        let is_vmm = |pid: &u32| about(*pid, "comm") == "ringway-vmm\n";
+        let is_vmm = |pid: &u32| about(*pid, "comm") == vmm;
         let vmm = descendants(daemon.pid()).into_iter().find(is_vmm).expect("the VMM is the daemon's child");
         let rig = Self { echo: sandbox.forward(ECHO_PORT), daemon, sandbox, vmm, _folder: folder };
         rig.echo_bulk();
@@ -107,9 +113,37 @@ fn about(pid: u32, file: &str) -> String {
     fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap()
 }
 
+fn doctor(kernel: Option<&Path>) -> Value {
+    let mut command = ringway();
+    command.args(["doctor", "--json"]).args(kernel.iter().flat_map(|path| [Path::new("--kernel"), path]));
+    serde_json::from_slice(&command.output().unwrap().stdout).unwrap()
+}
+
+pub fn without_a_kernel() {
+    let named = ringway().args(["run", "--kernel", "/no/such/kernel", "--", "true"]).output().unwrap();
+    assert_eq!(named.status.code(), Some(125));
+    assert!(String::from_utf8_lossy(&named.stderr).contains("/no/such/kernel"), "{named:?}");
+
+    // The outer machine has none in `/boot`. A host that runs the cases itself may.
+    let (runtime, reason) = match Kernel::find(None) {
+        Ok(_) => ("kvm", "KVM can boot a guest".into()),
+        Err(error) => ("process", format!("KVM works, but {error}")),
+    };
+    let report = doctor(None);
+    assert_eq!([&report["runtime"], &report["runtime_reason"]], [runtime, &reason]);
+}
+
+pub fn accelerated_qemu(kernel: &Path) {
+    let rig = Rig::boot(kernel, "qemu");
+    let descriptors = fs::read_dir(format!("/proc/{}/fd", rig.vmm)).unwrap().flatten();
+    let mut targets = descriptors.filter_map(|descriptor| fs::read_link(descriptor.path()).ok());
+    assert!(targets.any(|target| target == Path::new("anon_inode:kvm-vcpu:1")), "it emulates");
+    rig.sandbox.delete();
+    assert_eq!(descendants(rig.daemon.pid()), [0; 0]);
+}
+
 pub fn killed_vmm(kernel: &Path) {
-    let doctor = ringway().args(["doctor", "--json", "--kernel"]).arg(kernel).output().unwrap();
-    let report: Value = serde_json::from_slice(&doctor.stdout).unwrap();
+    let report = doctor(Some(kernel));
     assert_eq!(report["runtime"], "kvm", "{report}");
 
     let rig = Rig::boot(kernel, "auto");

@@ -31,8 +31,10 @@ fn boot(host: &Host, daemon: &Daemon, vcpus: u32) -> (Sandbox, SocketAddr) {
     wait_for_within(SLOW, "the command speaks", || sandbox.logs().contains(&seen).then_some(()));
     sandbox.wait_for_port(ECHO_PORT);
     assert_eq!(fs::read_to_string(sandbox.workdir().join("made")).unwrap(), "here");
-    let qemu = fs::read_to_string(format!("/proc/{}/status", child_named(daemon.pid(), "ringway-qemu")));
-    assert!(qemu.unwrap().contains("Seccomp:\t2"));
+    let qemu = child_named(daemon.pid(), "ringway-qemu");
+    let about = |file| fs::read_to_string(format!("/proc/{qemu}/{file}")).unwrap();
+    assert!(about("status").contains("Seccomp:\t2"));
+    assert!(Vec::from_iter(about("limits").split_whitespace()).join(" ").contains("core file size 0 0"));
     let address = sandbox.forward(ECHO_PORT);
     (sandbox, address)
 }

@@ -19,6 +19,7 @@ use std::time::Duration;
 
 use rustix::fs::{Access, access};
 use rustix::io::{FdFlags, fcntl_setfd};
+use rustix::process::{Resource, Rlimit, setrlimit};
 use serde::{Deserialize, Serialize};
 
 pub use self::probe::probe;
@@ -112,6 +113,8 @@ fn become_qemu(plan: &Plan, lifeline: &Lifeline) {
 
 fn prepare(plan: &Plan, lifeline: &Lifeline) -> Result<Command, Error> {
     sys::die_with_peer(lifeline).context("tie QEMU to Ringway's life")?;
+    // A guest that crashed QEMU would leave all its memory on the host's disk.
+    setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) }).context("forbid core dumps")?;
     let socket = |path: &OsString| {
         connect(path.as_ref()).and_then(bequeath).context(format_args!("connect to {}", path.display()))
     };

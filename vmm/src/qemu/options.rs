@@ -18,7 +18,11 @@ pub(super) struct Descriptors {
 /// A machine with no network card, disk, display or monitor, in a QEMU that can start no program.
 pub(super) fn board(accelerated: bool, vcpus: u32, memory_mib: u32) -> Vec<String> {
     let name = NAME.to_string_lossy();
-    let processor = if accelerated { "kvm -cpu host" } else { "tcg,tb-size=256 -cpu max,la57=off" };
+    let processor = match accelerated {
+        // As in our own VMM, the guest is left less of the host's kernel to reach.
+        true => "kvm -cpu host,vmx=off,svm=off,pmu=off",
+        false => "tcg,tb-size=256 -cpu max,la57=off",
+    };
     words(&format!(
         "-name {name},process={name} -nodefaults -no-user-config -nic none -display none -no-reboot
          -sandbox on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny
