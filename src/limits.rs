@@ -64,7 +64,7 @@ pub const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
 /// How much of a console is kept for an error to quote. A panic's reason is followed by its stack dump.
 pub const CONSOLE_TAIL_BYTES: usize = 16 << 10;
 pub const QUOTED_LINES: usize = 6;
-pub const QUOTED_LINE_CHARS: usize = 240;
+pub const QUOTED_LINE_BYTES: usize = 240;
 
 pub const MAX_API_CONNECTIONS: usize = 512;
 /// Connections that are back from an `expose` request, and wait to be among those. More are closed.

@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 
 use tokio::sync::watch;
 
-use crate::limits::{CONSOLE_TAIL_BYTES, QUOTED_LINE_CHARS, QUOTED_LINES};
+use crate::limits::{CONSOLE_TAIL_BYTES, QUOTED_LINE_BYTES, QUOTED_LINES};
 
 const PANIC: &str = "Kernel panic - not syncing";
 
@@ -36,11 +36,16 @@ impl Console {
 
 fn copy(mut console: PipeReader, mut log: Option<File>, tail: &watch::Sender<VecDeque<u8>>) {
     let (mut buffer, mut line) = ([0; 4096], Vec::new());
+    let mut pass_on = |line: &[u8]| match &mut log {
+        // This fails only once the sandbox is being deleted.
+        Some(log) => drop(log.write_all(line)),
+        None => tracing::debug!("console: {}", String::from_utf8_lossy(line)),
+    };
     loop {
         let chunk = match console.read(&mut buffer) {
             Ok(length @ 1..) => &buffer[..length],
             Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-            _ => return,
+            _ => break,
         };
         tail.send_modify(|tail| {
             tail.extend(chunk);
@@ -50,14 +55,13 @@ fn copy(mut console: PipeReader, mut log: Option<File>, tail: &watch::Sender<Vec
         for part in chunk.split_inclusive(|&byte| byte == b'\n') {
             line.extend(part.iter().filter(|&&byte| byte != b'\r'));
             if line.ends_with(b"\n") || line.len() >= buffer.len() {
-                match &mut log {
-                    // This fails only once the sandbox is being deleted.
-                    Some(log) => drop(log.write_all(&line)),
-                    None => tracing::debug!("console: {}", String::from_utf8_lossy(&line)),
-                }
+                pass_on(&line);
                 line.clear();
             }
         }
+    }
+    if !line.is_empty() {
+        pass_on(&line);
     }
 }
 
@@ -74,8 +78,8 @@ pub(super) fn quote(text: &str) -> String {
     if lines.is_empty() {
         return "the console is empty".into();
     }
-    let harmless = |character: char| if character.is_control() { ' ' } else { character };
-    let shown = |line: &&str| String::from_iter(line.chars().take(QUOTED_LINE_CHARS).map(harmless));
+    let shown =
+        |line: &&str| line[..line.floor_char_boundary(QUOTED_LINE_BYTES)].replace(char::is_control, " ");
     let last = Vec::from_iter(lines[lines.len().saturating_sub(QUOTED_LINES)..].iter().map(shown));
     format!("the console's last lines: {}", last.join(" | "))
 }
@@ -90,8 +94,19 @@ mod tests {
         assert_eq!(quote("a\x1b[2J\r\n\r\nb\0"), "the console's last lines: a [2J | b ");
         let dump = format!("{}{PANIC}: no init\n{}", "before\n".repeat(99), "frame\n".repeat(99));
         assert!(quote(&dump).ends_with(&format!("before | {PANIC}: no init")));
-        assert!(
-            quote(&format!("{}\n", "x".repeat(999)).repeat(99)).len() < crate::limits::MAX_CAUSE_BYTES - 256
-        );
+        let garbage = format!("x{}\n", "\u{fffd}".repeat(999)).repeat(99);
+        assert!(quote(&garbage).len() < crate::limits::MAX_CAUSE_BYTES - 256);
+    }
+
+    #[test]
+    fn the_log_gets_a_flood_whole_and_only_its_tail_is_kept() {
+        let (log, far_end) = io::pipe().unwrap();
+        let (console, writer) = Console::start(Some(far_end.into())).unwrap();
+        let flood = format!("one\r\n{}\r\ncut sho", "x".repeat(10 * CONSOLE_TAIL_BYTES));
+        std::thread::scope(|scope| {
+            scope.spawn(|| File::from(writer).write_all(flood.as_bytes()).unwrap());
+            assert!(io::read_to_string(log).unwrap() == flood.replace('\r', ""));
+        });
+        assert!(console.text() == flood[flood.len() - CONSOLE_TAIL_BYTES..]);
     }
 }
