@@ -15,6 +15,7 @@ use tracing::level_filters::LevelFilter;
 use crate::cli::DoctorFlags;
 use crate::error::{Code, Context, Result};
 use crate::sandbox::{Runtime, Wishes, probe_kvm};
+use crate::signals::Signals;
 use crate::{console, settings};
 
 #[derive(Serialize)]
@@ -97,7 +98,12 @@ async fn examine(flags: &DoctorFlags) -> Result<Report> {
     if io_uring.is_ok() {
         checks.push(Check::new("locked_memory", false, limits::locked_memory()));
     }
-    let sandbox = async { trials::sandbox(io_uring?, choice.as_ref().map_err(Clone::clone)?).await }.await;
+    // A boot is long enough to be interrupted, and its folders must go then too.
+    let mut signals = Signals::catch([libc::SIGHUP, libc::SIGINT, libc::SIGTERM])?;
+    let sandbox = tokio::select! {
+        outcome = async { trials::sandbox(io_uring?, choice.as_ref().map_err(Clone::clone)?).await } => outcome,
+        _ = signals.next() => return Err(Code::Internal.because("a signal stopped the checks", "Run them again.")),
+    };
     let ok = sandbox.is_ok();
     checks.push(Check::new("sandbox", true, sandbox));
     Ok(Report { ok, runtime, runtime_reason: choice.ok().map(|choice| choice.reason), checks })

@@ -1,9 +1,12 @@
 //! `auto` and `doctor`, on a host whose KVM may or may not work.
 
+use std::fs;
+
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::rig::Host;
-use crate::support::{Daemon, ringway};
+use crate::rig::{Host, child_named};
+use crate::support::{Daemon, Reaped, eventually, is_alive, names_in, ringway, send_signal, wait_for};
 
 /// Its exit code and its report.
 fn doctor(host: &Host, flags: &[&str]) -> (i32, Value) {
@@ -78,4 +81,22 @@ fn doctor_fails_only_for_what_the_runtime_needs() {
     limited.arg("--nofile=200").arg(ringway().get_program()).args(["doctor", "--runtime", "process"]);
     let text = String::from_utf8(limited.output().unwrap().stdout).unwrap();
     assert!(text.contains("ulimit -Hn") && text.contains("The process runtime works."), "{text}");
+}
+
+#[test]
+fn doctor_leaves_nothing_when_its_boot_is_interrupted() {
+    let Some(host) = Host::new("oldest") else { return };
+    host.add_options("-S");
+    let mut command = ringway();
+    host.equip(command.args(["doctor", "--runtime", "qemu"]).env("TMPDIR", host.make_folder("tmp")));
+    let mut doctor = Reaped(command.spawn().unwrap());
+    // An earlier check also runs QEMU, with nothing to boot.
+    let qemu = wait_for("the boot begins", || {
+        let qemu = child_named(doctor.0.id(), "ringway-qemu");
+        fs::read_to_string(format!("/proc/{qemu}/cmdline")).ok()?.contains("-kernel").then_some(qemu)
+    });
+    send_signal(&doctor.0, Signal::INT);
+    assert!(!wait_for("it ends", || doctor.0.try_wait().unwrap()).success());
+    assert_eq!(names_in(&host.path("tmp")), [""; 0]);
+    eventually("the machine ends", || !is_alive(qemu));
 }

@@ -1,13 +1,15 @@
 //! Machines that never get as far as their command.
 
 use std::fs;
+use std::io::{ErrorKind, Read};
+use std::net::TcpStream;
 use std::thread;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::rig::{Host, child_named};
-use crate::support::{Answer, Daemon, descendants, eventually, is_alive};
+use crate::support::{Answer, Client, Daemon, PATIENCE, descendants, eventually, is_alive, wait_for};
 
 fn create(daemon: &Daemon, mut fields: Value) -> Answer {
     (fields["id"], fields["runtime"], fields["command"]) = (json!("vm"), json!("qemu"), json!(["true"]));
@@ -66,9 +68,18 @@ fn a_boot_that_hangs_times_out_or_is_deleted_or_dies_with_the_daemon() {
 
     let mut daemon = host.daemon(&[]);
     thread::scope(|scope| {
-        scope.spawn(|| create(&daemon, json!({})).error(409, "conflict"));
+        scope.spawn(|| create(&daemon, json!({ "ports": [80] })).error(409, "conflict"));
         child_named(daemon.pid(), "ringway-qemu");
         assert_eq!(daemon.api.get("/v1/sandboxes/vm").json(200)["state"], "starting");
+        assert_eq!(Client::new(daemon.gateway).get("/vm/80/").status, 503);
+        let forward = wait_for("the forward is open", || {
+            daemon.api.get("/v1/sandboxes/vm").json(200)["forwards"][0]["host"].as_str().map(String::from)
+        });
+        let refused = TcpStream::connect(forward).and_then(|mut client| {
+            client.set_read_timeout(Some(PATIENCE))?;
+            client.read(&mut [0])
+        });
+        assert_eq!(refused.unwrap_err().kind(), ErrorKind::ConnectionReset);
         daemon.api.delete("/v1/sandboxes/vm").json(200);
     });
     host.assert_empty(&daemon);

@@ -1,22 +1,27 @@
 //! A host with a guest kernel, and a QEMU to which a test can add options.
 
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
 use std::io::{BufRead, BufReader, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process};
+use ringway_vmm::image::{Kernel, Module};
+use rustix::process::{Pid, Signal, geteuid, kill_process};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{Client, Daemon, cannot_run, descendants, names_in, wait_for};
+use crate::support::{Client, Daemon, cannot_run, descendants, names_in, ringway, wait_for};
 
 /// An emulated guest takes seconds alone, and far longer beside other programs.
 pub const SLOW: Duration = Duration::from_secs(200);
+
+const NOBODY: u32 = 65534;
 
 pub struct Host {
     pub kernel: PathBuf,
@@ -40,6 +45,35 @@ impl Host {
         let host = Self { kernel, qemu, folder: TempDir::with_prefix("ringway-vm-").unwrap(), _turn };
         host.add_options("");
         Some(host)
+    }
+
+    /// The binary under test. If we are root it runs as another user, who gets this host's folder and kernel.
+    pub fn unprivileged(&mut self) -> Command {
+        // That user may be unable to enter the folder that it was built in.
+        static BINARY: LazyLock<File> = LazyLock::new(|| File::open(ringway().get_program()).unwrap());
+        if !geteuid().is_root() {
+            return ringway();
+        }
+        let (kernel, package) = (Kernel::find(Some(&self.kernel)).unwrap(), self.kernel.with_file_name(""));
+        let modules = Path::new("lib/modules").join(kernel.release());
+        fs::create_dir_all(self.folder.path().join(&modules)).unwrap();
+        let built_in = package.join(&modules).join("modules.builtin");
+        for path in kernel.modules().iter().map(Module::path).chain([&*built_in]) {
+            fs::copy(path, self.folder.path().join(&modules).join(path.file_name().unwrap())).unwrap();
+        }
+        self.kernel = self.path("vmlinuz");
+        fs::copy(kernel.path(), &self.kernel).unwrap();
+        chown(&self.folder, Some(NOBODY), None).unwrap();
+        let mut command = Command::new(format!("/proc/self/fd/{}", BINARY.as_raw_fd()));
+        command.arg0("ringway").env_clear().uid(NOBODY).gid(NOBODY);
+        command
+    }
+
+    /// It belongs to whoever runs the binary.
+    pub fn make_folder(&self, name: &str) -> PathBuf {
+        let (path, owner) = (self.path(name), fs::metadata(&self.folder).unwrap().uid());
+        fs::create_dir_all(&path).and_then(|()| chown(&path, Some(owner), None)).unwrap();
+        path
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

@@ -17,8 +17,7 @@ use crate::support::{
 
 /// With files for output, a workdir that has a comma, and a `TMPDIR` of its own.
 fn prepare(host: &Host, mut command: Command) -> Command {
-    let (workdir, temporary) = (host.path("work,dir"), host.path("tmp"));
-    [&workdir, &temporary].into_iter().for_each(|folder| fs::create_dir_all(folder).unwrap());
+    let (workdir, temporary) = (host.make_folder("work,dir"), host.make_folder("tmp"));
     host.equip(command.current_dir(workdir).env("TMPDIR", temporary));
     command.stdout(File::create(host.path("out")).unwrap()).stderr(File::create(host.path("err")).unwrap());
     command.args(["run", "--runtime", "qemu", "--memory", "384M"]);
@@ -39,13 +38,15 @@ fn finish(host: &Host, run: &mut Reaped) -> Option<i32> {
 }
 
 #[test]
-fn streams_ports_signals_and_the_status_pass() {
-    let Some(host) = Host::new("newest") else { return };
+fn streams_ports_signals_and_the_status_pass_without_privileges() {
+    let Some(mut host) = Host::new("newest") else { return };
     let script = format!(
-        "import signal, sys\nprint(sys.stdin.read().upper())\n\
+        "import signal, sys\nopen('/dev/stdout', 'w').write(sys.stdin.read().upper() + '\\n')\n\
+         open('made', 'w').write('here')\n\
          signal.signal(signal.SIGTERM, lambda *_: (print('x' * 999999), sys.exit(7))){MIRROR_SERVER}"
     );
-    let mut command = prepare(&host, ringway());
+    let command = host.unprivileged();
+    let mut command = prepare(&host, command);
     let mut run =
         Reaped(command.args(["--json", "--"]).args(python(&script)).stdin(Stdio::piped()).spawn().unwrap());
     run.0.stdin.take().unwrap().write_all(b"input").unwrap();
@@ -67,6 +68,7 @@ fn streams_ports_signals_and_the_status_pass() {
     send_signal(&run.0, Signal::TERM);
     assert_eq!(finish(&host, &mut run), Some(7));
     assert!(read(&host, "out") == format!("INPUT\n{}\n", "x".repeat(999_999)));
+    assert_eq!(read(&host, "work,dir/made"), "here");
 }
 
 #[test]
