@@ -6,9 +6,11 @@ use crate::answers::Answers;
 
 pub(crate) trait Reader {
     /// How many of the client's next bytes pass unseen. While there are any, nothing is held.
-    fn run(&self) -> u64;
+    fn run(&self) -> u64 {
+        0
+    }
 
-    fn pass(&mut self, bytes: usize);
+    fn pass(&mut self, _bytes: usize) {}
 
     /// Takes from the front of `input`: at least one byte, unless it says to do something other than go on.
     fn read(&mut self, input: &mut &[u8], context: &mut Context<'_>) -> Next;

@@ -7,6 +7,7 @@
 
 mod frames;
 mod hello;
+mod loose;
 mod records;
 mod requests;
 mod sniff;

@@ -4,8 +4,9 @@ use ringway_http::limits::MAX_QUOTED_BYTES;
 use ringway_http::{Body, Refusal};
 
 use super::frames::{self, Frames};
+use super::loose::Loose;
 use super::records::{self, Records};
-use super::sniff::{Sniffed, Sniffer, after_scheme, is_space, words};
+use super::sniff::{Sniffed, Sniffer, after_scheme, is_space, is_target, words};
 use crate::Spoken;
 use crate::answers::{Answers, Asked, Heard};
 use crate::framing::pass_checked;
@@ -61,20 +62,29 @@ impl Requests {
     fn may_be_long_request(&self) -> bool {
         let line = self.head.bytes();
         match words(line).nth(1) {
-            Some(target) => matches!(target, [b'/' | b'*', ..]) || after_scheme(target).is_some(),
+            Some(target) => is_target(target),
             None => line.last().is_some_and(|&byte| is_space(byte)),
         }
     }
 
     /// An HTTP/0.9 request is that one line, and its target can name a site.
     fn on_line_without_version(&mut self, context: &mut Context<'_>) -> Next {
-        let named = match words(self.head.bytes()).take(2).collect::<Vec<_>>()[..] {
-            [b"GET", target] if after_scheme(target).is_some() => authority(b"GET", target),
-            _ => Ok(None),
+        let (method, target) = match words(self.head.bytes()).take(2).collect::<Vec<_>>()[..] {
+            [method, target] if !method.iter().any(u8::is_ascii_lowercase) && is_target(target) => {
+                (method, target)
+            }
+            _ => return self.on_another_protocol(context),
         };
-        match named.and_then(|name| ask(name.as_slice(), context)) {
-            Ok(()) => self.on_another_protocol(context),
-            Err(refusal) => context.refuse(refusal, b""),
+        let named = if method == b"GET" { authority(method, target) } else { Ok(None) };
+        if let Err(refusal) = named.and_then(|name| ask(name.as_slice(), context)) {
+            return context.refuse(refusal, b"");
+        }
+        match self.on_another_protocol(context) {
+            Next::Raw => {
+                context.answers.stop();
+                Next::Become(Box::<Loose>::default())
+            }
+            next => next,
         }
     }
 
@@ -208,7 +218,7 @@ fn authority<'a>(method: &[u8], target: &'a [u8]) -> Result<Option<&'a [u8]>, Re
     }
 }
 
-fn ask(names: &[&[u8]], context: &mut Context<'_>) -> Result<(), Refusal> {
+pub(super) fn ask(names: &[&[u8]], context: &mut Context<'_>) -> Result<(), Refusal> {
     let is_denied = |name: &&&[u8]| !name.is_empty() && !(context.allows)(Spoken::Http, name);
     let Some(name) = names.iter().find(is_denied) else { return Ok(()) };
     let name = name[..name.len().min(MAX_QUOTED_BYTES)].escape_ascii();

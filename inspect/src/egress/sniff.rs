@@ -59,6 +59,10 @@ pub(super) fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     line.split(|&byte| is_space(byte)).filter(|word| !word.is_empty())
 }
 
+pub(super) fn is_target(word: &[u8]) -> bool {
+    matches!(word, [b'/' | b'*', ..]) || after_scheme(word).is_some()
+}
+
 /// What follows `scheme://`.
 pub(super) fn after_scheme(target: &[u8]) -> Option<&[u8]> {
     let is_of_scheme = |byte: &&u8| byte.is_ascii_alphanumeric() || b"+-.".contains(byte);

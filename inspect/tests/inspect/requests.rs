@@ -113,6 +113,24 @@ fn a_request_that_has_no_end_or_no_version_is_judged_too() {
 }
 
 #[test]
+fn host_is_judged_after_a_line_that_only_lenient_servers_take() {
+    for sent in [
+        "GET /\r\nhOST: $\r\n\r\n",
+        "POST / RTSP/1.0\r\nHostile: bad\r\nHost:\r\n $\r\n\r\n",
+        "GET /\r\nConnection: keep-alive\r\n\r\nGET / HTTP/1.1\r\nHost: $\r\n\r\n",
+    ] {
+        let allowed = sent.replace('$', "good");
+        for end in 0..allowed.len() {
+            assert_eq!(Wire::egress().client(&allowed[..=end]).got(), allowed[..=end]);
+        }
+        for_each_split(Wire::egress, sent.replace('$', "evil"), |wire| {
+            assert!(wire.is_cut() && !wire.got().contains("evil\r\n"));
+        });
+    }
+    assert!(Wire::egress().client("GET /\r\nHost: bad").client_ends().is_cut());
+}
+
+#[test]
 fn a_server_that_speaks_first_does_not_end_the_check() {
     let mut wire = Wire::egress();
     wire.server("hello").client(GOOD).client(BAD);

@@ -175,7 +175,7 @@ pub const OTHER_STARTS: &[&[u8]] = &[
     b"PING\r\nHost: bad.test\r\n\r\n",
     b"*1\r\n$4\r\nPING\r\n",
     b"SSH-2.0-OpenSSH_9.2\r\n",
-    b"OPTIONS rtsp://bad.test/ RTSP/1.0\r\nHost: bad.test\r\n\r\n",
+    b"OPTIONS rtsp://bad.test/ RTSP/1.0\r\nHost: good.test\r\n\r\n",
     b"INVITE sip:a@bad.test SIP/2.0\r\nHost: bad.test\r\n\r\n",
     b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n",
     b"\r\n",
