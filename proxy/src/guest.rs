@@ -1,20 +1,23 @@
 //! The control plane's handle on one guest.
 
 use std::io;
-use std::net::TcpListener;
+use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use ringway_http::Place;
-use ringway_relay::{Counters, Reactor, SocketLink, Token};
+use ringway_relay::{Counters, Reactor, SocketLink, Token, loopback_authority, socket};
 use ringway_tunnel::VSOCK_PORT;
 use ringway_tunnel::control::Port;
 use tokio::sync::{oneshot, watch};
 use vhost_vsock_backend::{Options, Server};
 
+use crate::forwards::Bound;
 use crate::hybrid::HybridSocket;
 use crate::listener;
 use crate::mailbox::{GuestId, Mailbox};
+use crate::outbound::Outbound;
 use crate::sandbox::Sandbox;
 use crate::sandboxes::MAX_SANDBOXES;
 use crate::status::Status;
@@ -126,13 +129,61 @@ impl Guest {
     /// Joins each client of a bound listener to a port of the guest. While the agent is not connected, each is
     /// reset at once.
     pub async fn forward(&self, listener: TcpListener, guest_port: u16) -> Result<ForwardId, Error> {
-        let socket = listener::prepare(listener)?;
-        self.ask(move |sandbox, reactor| ForwardId(sandbox.listen(reactor, socket, guest_port))).await
+        self.add_forward(Bound::Plain(listener::prepare(listener)?), guest_port).await
     }
 
-    /// Returns once the port is free. Connections already made carry on.
+    /// Likewise, once a client has sent a `CONNECT` whose credential `is_token`. That runs on the guest's core.
+    pub async fn forward_gated(
+        &self,
+        listener: TcpListener,
+        guest_port: u16,
+        is_token: impl Fn(&[u8]) -> bool + Send + 'static,
+    ) -> Result<ForwardId, Error> {
+        self.add_forward(Bound::Gated(listener::prepare(listener)?, Box::new(is_token)), guest_port).await
+    }
+
+    /// Gives each client address of a bound socket a session with a UDP port of the guest.
+    pub async fn forward_udp(&self, socket: UdpSocket, guest_port: u16) -> Result<ForwardId, Error> {
+        socket.set_nonblocking(true)?;
+        socket::widen_for_datagrams(socket.as_fd());
+        let address = socket.local_addr()?;
+        self.add_forward(Bound::Udp(socket, address), guest_port).await
+    }
+
+    async fn add_forward(&self, bound: Bound, guest_port: u16) -> Result<ForwardId, Error> {
+        self.ask(move |sandbox, reactor| ForwardId(sandbox.forward(reactor, bound, guest_port))).await
+    }
+
+    /// Returns once the port is free. Connections already made carry on; UDP sessions end.
     pub async fn close_forward(&self, id: ForwardId) {
-        let _ = self.ask(move |sandbox, reactor| sandbox.close_listener(reactor, id.0)).await;
+        let _ = self.ask(move |sandbox, reactor| sandbox.close_forward(reactor, id.0)).await;
+    }
+
+    /// Treats a connected TCP socket as a client of a forward.
+    pub async fn join(&self, socket: OwnedFd, guest_port: u16) -> Result<(), Error> {
+        let socket = TcpStream::from(socket);
+        socket.set_nonblocking(true)?;
+        socket.set_nodelay(true)?;
+        let authority = loopback_authority(guest_port);
+        self.ask(move |sandbox, reactor| sandbox.relay().open(reactor, socket.into(), &authority)).await
+    }
+
+    /// Call it once, before the guest starts. Until then nothing gets out.
+    pub async fn let_out(&self, outbound: Outbound) -> Result<(), Error> {
+        self.ask(|sandbox, reactor| sandbox.let_out(reactor, outbound)).await
+    }
+
+    /// Replaces the grants at once, and cuts the connections of those that are gone. Then it waits until the agent,
+    /// if one is connected, listens on them, and gives those that it could not bind. An old or hostile agent never
+    /// answers: use a timeout.
+    pub async fn set_host_ports(&self, ports: Vec<u16>) -> Result<Vec<u16>, Error> {
+        let answer = self.ask(|sandbox, reactor| sandbox.set_host_ports(reactor, ports)).await?;
+        Ok(answer.await.unwrap_or_default())
+    }
+
+    /// Cuts what the egress rules no longer allow.
+    pub async fn recheck(&self) -> Result<(), Error> {
+        self.ask(Sandbox::recheck).await
     }
 
     /// Asks the agent to look now. A hostile agent may never answer: use a timeout.

@@ -13,6 +13,7 @@ use rustix::io::Errno;
 use rustix::net::{self, Shutdown, SocketFlags, sockopt};
 
 use crate::descriptors::Ceiling;
+use crate::own_ports::OwnPort;
 
 /// Clients taken from one listener in one turn.
 const ACCEPTS_PER_TURN: usize = 64;
@@ -31,6 +32,7 @@ pub(crate) struct Listener<T> {
     pub(crate) target: T,
     state: State,
     ceiling: Ceiling,
+    _port: Option<OwnPort>,
 }
 
 /// Readies a bound socket. Accepted sockets inherit no-delay from it.
@@ -49,7 +51,9 @@ pub(crate) fn prepare(listener: TcpListener) -> io::Result<OwnedFd> {
 impl<T> Listener<T> {
     pub(crate) fn new(reactor: &mut Reactor, socket: OwnedFd, token: Token, target: T) -> Self {
         reactor.watch(socket.as_fd(), token);
-        Self { socket, token, target, state: State::Quiet, ceiling: Ceiling::read() }
+        let address = net::getsockname(&socket).ok().and_then(|address| SocketAddr::try_from(address).ok());
+        let _port = address.map(|address| OwnPort::claim(address.port()));
+        Self { socket, token, target, state: State::Quiet, ceiling: Ceiling::read(), _port }
     }
 
     pub(crate) fn on_readable(&mut self, reactor: &mut Reactor, watch_continues: bool) {

@@ -1,18 +1,19 @@
-//! One guest, as its core holds it: the device, the relay on top of it, and the listeners that feed that.
+//! One guest, as its core holds it: the device, the relay on top of it, the forwards that feed that, and its way out.
 
+use std::cell::RefCell;
 use std::mem::take;
-use std::os::fd::OwnedFd;
+use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
 
-use ringway_relay::{Completion, Counters, Kind, Notice, Reactor, Relay, Role, Token, loopback_authority};
+use ringway_relay::{Completion, Counters, Kind, Notice, Reactor, Relay, Role, Token};
 use ringway_tunnel::control::{Message, Port};
 use ringway_vsock::Link;
-use slab::Slab;
 use tokio::sync::oneshot::error::TryRecvError;
 use tokio::sync::{oneshot, watch};
 use vhost_vsock_backend::{Change, QUEUES};
 
-use crate::listener::Listener;
+use crate::forwards::{Bound, Forwards};
+use crate::outbound::{Announcer, Exit, Outbound};
 use crate::status::{Reports, Status};
 use crate::wire::Wire;
 
@@ -27,8 +28,10 @@ pub(crate) struct Sandbox {
     span: tracing::Span,
     owner: u16,
     relay: Relay<Wire>,
-    /// The forwards, each with its authority.
-    listeners: Slab<Listener<String>>,
+    forwards: Forwards,
+    /// Shared with the relay, which has it decide.
+    exit: Option<Rc<RefCell<Exit>>>,
+    announcer: Announcer,
     /// The watch on each running queue's kick.
     kicks: [Option<Token>; QUEUES],
     reports: Reports,
@@ -48,7 +51,9 @@ impl Sandbox {
             span: tracing::warn_span!("sandbox", id = name),
             owner,
             relay: Relay::new(wire, Role::Proxy { streams_per_tunnel }, owner),
-            listeners: Slab::new(),
+            forwards: Forwards::new(owner),
+            exit: None,
+            announcer: Announcer::default(),
             kicks: [None; QUEUES],
             reports: Reports::new(status),
             scan: None,
@@ -66,13 +71,7 @@ impl Sandbox {
     pub(crate) fn on_completion(&mut self, reactor: &mut Reactor, completion: Completion) {
         let (token, index) = (completion.token, completion.token.index as usize);
         match token.kind {
-            Kind::Listener => {
-                if let Some(listener) =
-                    self.listeners.get_mut(index).filter(|listener| listener.token == token)
-                {
-                    listener.on_readable(reactor, completion.continues);
-                }
-            }
+            Kind::Listener => self.forwards.on_completion(reactor, completion),
             Kind::Link => {
                 if let Wire::Hybrid(link) = self.relay.link_mut() {
                     link.note_events();
@@ -87,13 +86,11 @@ impl Sandbox {
     }
 
     pub(crate) fn has_work(&self) -> bool {
-        self.relay.has_work() || self.listeners.iter().any(|(_, listener)| listener.has_work())
+        self.relay.has_work() || self.forwards.has_work()
     }
 
     pub(crate) fn turn(&mut self, reactor: &mut Reactor) {
-        for (_, listener) in &mut self.listeners {
-            listener.accept(|client, _, authority| self.relay.open(reactor, client, authority));
-        }
+        self.forwards.turn(reactor, &mut self.relay);
         self.relay.turn(reactor);
         self.log_faults();
         while let Some(notice) = self.relay.next_notice() {
@@ -101,8 +98,10 @@ impl Sandbox {
                 let unix_us = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
                 self.relay.send(&Message::Clock { unix_us });
             }
+            self.announcer.note(&notice);
             self.reports.note(notice);
         }
+        self.announcer.announce(|message| self.relay.send(message));
     }
 
     fn log_faults(&mut self) {
@@ -110,7 +109,9 @@ impl Sandbox {
             Wire::Device(device) => {
                 if let Some(fault) = device.rings_mut().take_fault() {
                     device.forget_all();
-                    tracing::warn!(parent: &self.span, "the vsock device has stopped until the guest resets it: {fault}");
+                    self.relay.complain(&format_args!(
+                        "the vsock device has stopped until the guest resets it: {fault}"
+                    ));
                 }
             }
             Wire::Hybrid(link) => link.take_fault().iter().for_each(|fault| self.relay.complain(fault)),
@@ -135,21 +136,24 @@ impl Sandbox {
     }
 
     pub(crate) fn wants_tick(&self) -> bool {
-        self.relay.wants_tick() || self.listeners.iter().any(|(_, listener)| listener.wants_tick())
+        self.relay.wants_tick() || self.forwards.wants_tick()
     }
 
     pub(crate) fn tick(&mut self, now: Instant) {
         self.relay.tick(now);
-        self.listeners.iter_mut().for_each(|(_, listener)| listener.tick());
+        self.forwards.tick();
     }
 
     pub(crate) fn wants_sweep(&self) -> bool {
-        self.relay.wants_sweep() || (self.relay.link().is_hybrid() && self.relay.awaits_agent())
+        self.relay.wants_sweep()
+            || self.forwards.wants_sweep()
+            || (self.relay.link().is_hybrid() && self.relay.awaits_agent())
     }
 
     /// Call it once a second while it is wanted.
     pub(crate) fn sweep(&mut self, now: Instant) {
         self.relay.sweep(now);
+        self.forwards.sweep(now);
         self.seek_hybrid_agent();
     }
 
@@ -190,7 +194,8 @@ impl Sandbox {
 
     fn watch_kick(&mut self, reactor: &mut Reactor, index: usize) {
         self.kicks[index] = self.relay.link().kick(index).map(|kick| {
-            let token = self.token(reactor, Kind::Link, index);
+            let (index, generation) = (index as u32, reactor.next_generation());
+            let token = Token { kind: Kind::Link, owner: self.owner, index, generation };
             reactor.watch(kick, token);
             token
         });
@@ -202,19 +207,38 @@ impl Sandbox {
         reactor.flush();
     }
 
-    fn token(&self, reactor: &mut Reactor, kind: Kind, index: usize) -> Token {
-        Token { kind, owner: self.owner, index: index as u32, generation: reactor.next_generation() }
+    pub(crate) fn forward(&mut self, reactor: &mut Reactor, bound: Bound, guest_port: u16) -> Token {
+        self.forwards.add(reactor, bound, guest_port)
     }
 
-    pub(crate) fn listen(&mut self, reactor: &mut Reactor, socket: OwnedFd, guest_port: u16) -> Token {
-        let token = self.token(reactor, Kind::Listener, self.listeners.vacant_key());
-        self.listeners.insert(Listener::new(reactor, socket, token, loopback_authority(guest_port)));
-        token
+    pub(crate) fn close_forward(&mut self, reactor: &mut Reactor, token: Token) {
+        self.forwards.close(reactor, &mut self.relay, token);
     }
 
-    pub(crate) fn close_listener(&mut self, reactor: &mut Reactor, token: Token) {
-        if self.listeners.get(token.index as usize).is_some_and(|listener| listener.token == token) {
-            self.listeners.remove(token.index as usize).close(reactor);
+    pub(crate) fn let_out(&mut self, reactor: &mut Reactor, outbound: Outbound) {
+        let ports = outbound.host_ports.clone();
+        let exit = Rc::clone(self.exit.insert(Rc::new(RefCell::new(Exit::new(outbound)))));
+        self.relay.admit_by(move |target| exit.borrow().admit(target));
+        self.set_host_ports(reactor, ports);
+    }
+
+    /// The answer names the ports that the agent could not bind. It is dropped if there is no session.
+    pub(crate) fn set_host_ports(
+        &mut self,
+        reactor: &mut Reactor,
+        ports: Vec<u16>,
+    ) -> oneshot::Receiver<Vec<u16>> {
+        self.exit.iter().for_each(|exit| exit.borrow_mut().outbound.host_ports.clone_from(&ports));
+        self.recheck(reactor);
+        let answer = self.announcer.change(ports);
+        self.announcer.announce(|message| self.relay.send(message));
+        answer
+    }
+
+    /// Cuts the outbound streams that are no longer allowed.
+    pub(crate) fn recheck(&mut self, reactor: &mut Reactor) {
+        if let Some(exit) = &self.exit {
+            self.relay.cut(reactor, |admitted| exit.borrow().denies(admitted));
         }
     }
 
@@ -247,7 +271,7 @@ impl Sandbox {
 
     /// Afterwards its relay has only loans to give back.
     pub(crate) fn close(&mut self, reactor: &mut Reactor) {
-        self.listeners.drain().for_each(|listener| listener.close(reactor));
+        self.forwards.close_all(reactor, &mut self.relay);
         self.relay.shut_down(reactor);
         self.unwatch_kicks(reactor);
         while let Some(notice) = self.relay.next_notice() {

@@ -66,8 +66,11 @@ pub trait Filter: Any {
         Progress::Raw
     }
 
-    /// Appends what it has kept from the socket and need keep no longer. This and the two below are asked only of
-    /// the filter of an [`Admission`](crate::Admission).
+    /// Notes, perhaps more than once, that the socket will give no more. This and all below concern only the filter
+    /// of an [`Admission`](crate::Admission).
+    fn end_from_socket(&mut self) {}
+
+    /// Appends what it has kept from the socket and need keep no longer.
     fn release(&mut self, _stream_has_ended: bool, _output: &mut Vec<u8>) {}
 
     /// Whether it keeps bytes that the socket's FIN must wait for.

@@ -118,7 +118,11 @@ impl Splice {
     /// Moves what its filter need keep no longer into the spill.
     pub(crate) fn release_filtered(&mut self) {
         let mut released = Vec::new();
-        self.filter.iter_mut().for_each(|filter| filter.release(self.closing.stream_ended, &mut released));
+        let Some(filter) = &mut self.filter else { return };
+        if self.closing.socket_drained {
+            filter.end_from_socket();
+        }
+        filter.release(self.closing.stream_ended, &mut released);
         if !released.is_empty() && !self.closing.socket_failed() {
             self.has_room |= self.spill.is_empty();
             self.spill.append_own(&released);

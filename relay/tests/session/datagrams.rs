@@ -13,9 +13,11 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use crate::Subject;
 use crate::pair::Pair;
 
-/// Replies and refusals.
+/// A datagram, or a refusal.
+type Reply = Result<Vec<u8>, u16>;
+
 #[derive(Clone, Default)]
-struct Heard(Rc<RefCell<Vec<Result<Vec<u8>, u16>>>>);
+struct Heard(Rc<RefCell<Vec<Reply>>>);
 
 impl Outlet for Heard {
     fn send(&mut self, datagram: &[u8]) {
