@@ -47,6 +47,9 @@ pub const MAX_STREAM_QUERIES: usize = 64;
 /// Lookups of one sandbox that are with the upstream resolver. Its next one waits.
 pub const MAX_LOOKUPS: usize = 256;
 
+/// Lookups, like clients, leave this many descriptors to the API, or a quarter if that is less.
+pub const RESERVED_DESCRIPTORS: u64 = 128;
+
 /// Queries of one sandbox: so many at once, and then one each interval. Its next one waits.
 pub const QUERY_BURST: u32 = 2000;
 pub const QUERY_INTERVAL: Duration = Duration::from_millis(1);

@@ -2,8 +2,11 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
 
 use hickory_proto::op::Query;
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::task::JoinSet;
@@ -12,7 +15,7 @@ use tokio::time::timeout;
 use super::reply::{Asked, Heard, Reply};
 use super::servers::Servers;
 use super::{Framing, stream};
-use crate::limits::RETRY_AFTER;
+use crate::limits::{RESERVED_DESCRIPTORS, RETRY_AFTER};
 
 /// Goes on until a server answers or all have failed, so the caller sets the deadline. A slow server is still
 /// listened to while the next is asked.
@@ -54,6 +57,7 @@ async fn over_udp(server: SocketAddr, asked: &Asked) -> io::Result<Heard> {
     let any: IpAddr =
         if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let socket = UdpSocket::bind((any, 0)).await?;
+    spare_the_reserve(&socket)?;
     socket.connect(server).await?;
     let mut patience = RETRY_AFTER;
     loop {
@@ -63,6 +67,13 @@ async fn over_udp(server: SocketAddr, asked: &Asked) -> io::Result<Heard> {
         }
         patience *= 2;
     }
+}
+
+/// The kernel hands out the lowest free number, so a fresh descriptor shows how many are in use.
+fn spare_the_reserve(fresh: &UdpSocket) -> io::Result<()> {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let has_room = (fresh.as_raw_fd() as u64) < limit - RESERVED_DESCRIPTORS.min(limit / 4);
+    if has_room { Ok(()) } else { Err(Errno::MFILE.into()) }
 }
 
 async fn listen(socket: &UdpSocket, asked: &Asked) -> io::Result<Heard> {
