@@ -15,7 +15,7 @@ use crate::lanes::Binaries;
 use crate::process::{Process, family, free_address};
 
 /// Where the app listens in its sandbox's own network.
-const GUEST_PORT: u16 = 8000;
+pub const GUEST_PORT: u16 = 8000;
 
 pub struct Daemon {
     process: Process,
@@ -34,13 +34,19 @@ pub struct Copies {
 }
 
 impl Daemon {
+    #[allow(dead_code)]
     pub fn start(binaries: &Binaries) -> Result<Self> {
+        Self::start_with(binaries, &[])
+    }
+
+    /// `flags` are added to those of `ringway serve`.
+    pub fn start_with(binaries: &Binaries, flags: &[&std::ffi::OsStr]) -> Result<Self> {
         let folder = TempDir::with_prefix("ringway-perf-")?;
         let (api, gateway) = (free_address()?, free_address()?);
         let mut command = Command::new(&binaries.ringway);
         command.args(["serve", "--cores", "1", "--api", &api.to_string()]);
         command.args(["--gateway", &gateway.to_string()]);
-        command.arg("--state-dir").arg(folder.path().join("state"));
+        command.arg("--state-dir").arg(folder.path().join("state")).args(flags);
         let process = Process::start(&mut command).context("build ringway, or name it with --ringway")?;
         let settings = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
         let client = settings.timeout_global(Some(STALL)).build().into();
@@ -99,7 +105,7 @@ impl Daemon {
         })
     }
 
-    fn call(&self, method: &str, path: &str, body: Option<Value>) -> Result<String> {
+    pub fn call(&self, method: &str, path: &str, body: Option<Value>) -> Result<String> {
         let request = Request::builder().method(method).uri(format!("http://{}{path}", self.api));
         let request = request.body(body.map(|body| body.to_string()).unwrap_or_default())?;
         let mut answer = self.client.run(request).with_context(|| format!("{method} {path}"))?;

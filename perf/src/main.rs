@@ -90,7 +90,7 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
     lanes.retain(|lane| workloads.iter().any(|workload| lane.carries.contains(&workload.traffic)));
     anyhow::ensure!(!lanes.is_empty(), "none of these lanes carries any of these workloads");
     let plan = suite::Plan {
-        binaries: lanes::Binaries { app: own_binary, ringway },
+        binaries: lanes::Binaries::new(own_binary, ringway)?,
         lanes,
         workloads,
         rounds: arguments.rounds,

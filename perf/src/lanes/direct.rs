@@ -8,12 +8,14 @@ use anyhow::{Context, Result};
 use super::{Binaries, Lane, LaneKind, Role, Traffic, wait_for_echo};
 use crate::process::{Process, free_address};
 
-pub const LANE: LaneKind = LaneKind {
-    name: "direct",
-    role: Role::Reference,
-    carries: &[Traffic::Tcp, Traffic::Http],
-    start: |binaries| Ok(Box::new(App::start(binaries)?)),
-};
+pub const LANE: LaneKind = LaneKind::peer(
+    "direct",
+    &[Traffic::Stream, Traffic::Tcp, Traffic::Http],
+    || Ok(()),
+    |binaries| Ok(Box::new(App::start(binaries)?)),
+)
+.role(Role::Reference)
+.quick();
 
 /// The app, running on the host.
 pub struct App {

@@ -5,25 +5,22 @@
 use anyhow::Result;
 
 use super::pair::{Hop, Pair, Side};
-use super::{Binaries, LaneKind, Role, Traffic, wait_for_echo};
+use super::{Binaries, LaneKind, RAW, Role, programs, wait_for_echo};
 
 pub const COPYING: LaneKind =
-    LaneKind::peer("haproxy", &[Traffic::Tcp], |binaries| Ok(Box::new(start(binaries, &COPY)?)));
-pub const COPYING_PINNED: LaneKind = LaneKind::peer("haproxy-pinned", &[Traffic::Tcp], |binaries| {
-    Ok(Box::new(start(binaries, &COPY)?.pinned()?))
-});
+    LaneKind::peer("haproxy", RAW, needs, |binaries| Ok(Box::new(start(binaries, &COPY)?))).quick();
+pub const COPYING_PINNED: LaneKind =
+    LaneKind::peer("haproxy-pinned", RAW, needs, |binaries| Ok(Box::new(start(binaries, &COPY)?.pinned()?)));
 pub const SPLICING: LaneKind =
-    LaneKind::peer("haproxy-splice", &[Traffic::Tcp], |binaries| Ok(Box::new(start(binaries, &SPLICE)?)));
-pub const SPLICING_PINNED: LaneKind = LaneKind::peer("haproxy-splice-pinned", &[Traffic::Tcp], |binaries| {
+    LaneKind::peer("haproxy-splice", RAW, needs, |binaries| Ok(Box::new(start(binaries, &SPLICE)?))).quick();
+pub const SPLICING_PINNED: LaneKind = LaneKind::peer("haproxy-splice-pinned", RAW, needs, |binaries| {
     Ok(Box::new(start(binaries, &SPLICE)?.pinned()?))
 });
 /// It holds two CPUs even when idle, which Ringway may not, so it is no peer.
-pub const SPINNING: LaneKind = LaneKind {
-    name: "haproxy-spinning",
-    role: Role::Reference,
-    carries: &[Traffic::Tcp],
-    start: |binaries| Ok(Box::new(start(binaries, &SPIN)?.pinned()?.spinning())),
-};
+pub const SPINNING: LaneKind = LaneKind::peer("haproxy-spinning", RAW, needs, |binaries| {
+    Ok(Box::new(start(binaries, &SPIN)?.pinned()?.spinning()))
+})
+.role(Role::Reference);
 
 struct Tuning {
     global: &'static [&'static str],
@@ -49,6 +46,10 @@ const SPLICE: Tuning = Tuning {
     unix_buffer_bytes: Some(4 << 20),
     spins: false,
 };
+
+fn needs() -> Result<()> {
+    programs::need("haproxy")
+}
 
 fn configuration(hop: &Hop, tuning: &Tuning) -> String {
     let (listen, target) = hop.ends(format!("'unix@{}'", hop.link.display()));

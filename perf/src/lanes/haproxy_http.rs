@@ -3,26 +3,28 @@
 use anyhow::Result;
 
 use super::pair::{Hop, Pair, Side};
-use super::{Binaries, LaneKind, Role, Traffic, wait_for_proxy};
+use super::{Binaries, LaneKind, Role, Traffic, programs, wait_for_proxy};
 use crate::web::HOST;
 
-pub const HTTP1: LaneKind =
-    LaneKind::peer("haproxy-http", &[Traffic::Http], |binaries| Ok(Box::new(start(binaries, Link::Http1)?)));
-pub const HTTP1_PINNED: LaneKind = LaneKind::peer("haproxy-http-pinned", &[Traffic::Http], |binaries| {
-    Ok(Box::new(start(binaries, Link::Http1)?.pinned()?))
+pub const HTTP1: LaneKind = LaneKind::peer("haproxy-http", &[Traffic::Http], needs, |binaries| {
+    Ok(Box::new(start(binaries, Link::Http1)?))
 });
-pub const HTTP2: LaneKind =
-    LaneKind::peer("haproxy-h2", &[Traffic::Http], |binaries| Ok(Box::new(start(binaries, Link::Http2)?)));
-pub const HTTP2_PINNED: LaneKind = LaneKind::peer("haproxy-h2-pinned", &[Traffic::Http], |binaries| {
+pub const HTTP1_PINNED: LaneKind =
+    LaneKind::peer("haproxy-http-pinned", &[Traffic::Http], needs, |binaries| {
+        Ok(Box::new(start(binaries, Link::Http1)?.pinned()?))
+    });
+pub const HTTP2: LaneKind = LaneKind::peer("haproxy-h2", &[Traffic::Http], needs, |binaries| {
+    Ok(Box::new(start(binaries, Link::Http2)?))
+})
+.quick();
+pub const HTTP2_PINNED: LaneKind = LaneKind::peer("haproxy-h2-pinned", &[Traffic::Http], needs, |binaries| {
     Ok(Box::new(start(binaries, Link::Http2)?.pinned()?))
 });
 /// Only its front is in HTTP mode, so it is no peer. Ringway too reads HTTP only once.
-pub const HALF: LaneKind = LaneKind {
-    name: "haproxy-http-tcp",
-    role: Role::Reference,
-    carries: &[Traffic::Http],
-    start: |binaries| Ok(Box::new(start(binaries, Link::Bytes)?.pinned()?)),
-};
+pub const HALF: LaneKind = LaneKind::peer("haproxy-http-tcp", &[Traffic::Http], needs, |binaries| {
+    Ok(Box::new(start(binaries, Link::Bytes)?.pinned()?))
+})
+.role(Role::Reference);
 
 /// What the back takes the Unix socket's traffic for.
 #[derive(Clone, Copy, PartialEq)]
@@ -31,6 +33,10 @@ enum Link {
     /// Many requests share a connection, and so a system call, as in Ringway's tunnel.
     Http2,
     Bytes,
+}
+
+fn needs() -> Result<()> {
+    programs::need("haproxy")
 }
 
 fn configuration(hop: &Hop, link: Link) -> String {

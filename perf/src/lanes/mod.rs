@@ -1,22 +1,28 @@
 //! The ways from the client to the app. To add one, write its file and list it in [`ALL`].
 
+// Until the workloads and the report use every shared type.
+#![allow(dead_code)]
+
 mod direct;
 mod haproxy;
 mod haproxy_http;
 mod nginx;
 mod pair;
+mod programs;
 mod ringway;
+pub mod tls;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::Serialize;
 
 use crate::daemon::Daemon;
 use crate::deadline::retry;
 use crate::protocol::{Service, exchange};
-use crate::web;
+use crate::{os, web};
 
 pub const ALL: &[LaneKind] = &[
     direct::LANE,
@@ -38,6 +44,13 @@ pub const ALL: &[LaneKind] = &[
 pub struct Binaries {
     pub app: PathBuf,
     pub ringway: PathBuf,
+    pub certificate: tls::Certificate,
+}
+
+impl Binaries {
+    pub fn new(app: PathBuf, ringway: PathBuf) -> Result<Self> {
+        Ok(Self { app, ringway, certificate: tls::Certificate::new().context("making a certificate")? })
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -49,27 +62,59 @@ pub enum Role {
     Subject,
     /// In each row, the subject is compared with the best of these.
     Peer,
+    /// A single relay. The subject's ratio to each is published apart, with no target.
+    OneHop,
+}
+
+/// Where the app runs. Lanes are compared only within an arena, and each arena has its own subject.
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Arena {
+    Host,
+    /// In an emulated virtual machine.
+    Guest,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Traffic {
+    /// Round trips and bulk, on one connection.
+    Stream,
+    /// The other raw workloads.
     Tcp,
     Http,
+    /// HTTP/2 over TLS.
+    Tls,
 }
 
+const RAW: &[Traffic] = &[Traffic::Stream, Traffic::Tcp];
+
 type Start = fn(&Binaries) -> Result<Box<dyn Lane>>;
+type Needs = fn() -> Result<()>;
 
 pub struct LaneKind {
     pub name: &'static str,
     pub role: Role,
+    pub arena: Arena,
     /// It runs only the workloads of these kinds.
     pub carries: &'static [Traffic],
+    /// Whether `--quick` runs it.
+    pub is_quick: bool,
+    /// Fails if a program or file that the lane needs is missing.
+    pub needs: Needs,
     pub start: Start,
 }
 
 impl LaneKind {
-    const fn peer(name: &'static str, carries: &'static [Traffic], start: Start) -> Self {
-        Self { name, role: Role::Peer, carries, start }
+    const fn peer(name: &'static str, carries: &'static [Traffic], needs: Needs, start: Start) -> Self {
+        Self { name, role: Role::Peer, arena: Arena::Host, carries, is_quick: false, needs, start }
+    }
+
+    const fn role(self, role: Role) -> Self {
+        Self { role, ..self }
+    }
+
+    const fn quick(self) -> Self {
+        Self { is_quick: true, ..self }
     }
 }
 
@@ -83,8 +128,19 @@ pub trait Lane {
         self.address()
     }
 
-    /// Every process between the client and the app.
+    /// Where a client connects for HTTP/2 over TLS.
+    fn tls_address(&self) -> SocketAddr {
+        self.address()
+    }
+
+    /// Every lasting process between the client and the app.
     fn relay_processes(&self) -> Vec<u32>;
+
+    /// The CPU time that the relays have used so far. `None` if the lane has no relay.
+    fn relay_cpu(&self) -> Result<Option<Duration>> {
+        let processes = self.relay_processes();
+        (!processes.is_empty()).then(|| cpu_time(&processes)).transpose()
+    }
 
     /// While it rests, a lane must leave the CPUs to the others.
     fn set_resting(&self, _resting: bool) {}
@@ -92,6 +148,10 @@ pub trait Lane {
     fn daemon(&self) -> Option<&Daemon> {
         None
     }
+}
+
+fn cpu_time(processes: &[u32]) -> Result<Duration> {
+    processes.iter().map(|&pid| os::cpu_time(pid).with_context(|| format!("relay process {pid}"))).sum()
 }
 
 fn wait_for_proxy(address: SocketAddr) -> Result<()> {

@@ -3,13 +3,18 @@
 use anyhow::Result;
 
 use super::pair::{Hop, Pair, Side};
-use super::{Binaries, LaneKind, Traffic, wait_for_proxy};
+use super::{Binaries, LaneKind, Traffic, programs, wait_for_proxy};
 use crate::web::HOST;
 
 pub const LANE: LaneKind =
-    LaneKind::peer("nginx", &[Traffic::Http], |binaries| Ok(Box::new(start(binaries)?)));
-pub const PINNED: LaneKind =
-    LaneKind::peer("nginx-pinned", &[Traffic::Http], |binaries| Ok(Box::new(start(binaries)?.pinned()?)));
+    LaneKind::peer("nginx", &[Traffic::Http], needs, |binaries| Ok(Box::new(start(binaries)?)));
+pub const PINNED: LaneKind = LaneKind::peer("nginx-pinned", &[Traffic::Http], needs, |binaries| {
+    Ok(Box::new(start(binaries)?.pinned()?))
+});
+
+fn needs() -> Result<()> {
+    programs::need("nginx")
+}
 
 fn configuration(hop: &Hop) -> String {
     let (listen, target) = hop.ends(format!("'unix:{}'", hop.link.display()));
