@@ -133,10 +133,18 @@ impl Egress {
         dns::serve(self, stream, framing)
     }
 
-    /// Reports a denial.
+    /// Reports a denial, unless it is only a search list's step on the way to an allowed name.
     pub(crate) fn may_resolve(&self, chain: &Chain) -> bool {
-        let denial = |reason| Denial::new(Kind::Dns, Some(chain.name.to_string()), None, reason);
-        self.rules().lookup(chain).map_err(|reason| self.report(denial(reason))).is_ok()
+        let rules = self.rules();
+        let Err(reason) = rules.lookup(chain) else { return true };
+        let stem = self.authority.resolver.servers.stem(&chain.name, Instant::now());
+        let stem = stem.filter(|_| reason.source == Source::DefaultAction);
+        let stem = stem.map(|name| Chain { name, aliases: Vec::new() });
+        if stem.as_ref().is_none_or(|stem| rules.lookup(stem).is_err()) {
+            self.report(Denial::new(Kind::Dns, Some(chain.name.to_string()), None, reason));
+            stem.inspect(|stem| self.note_missing(&stem.name));
+        }
+        false
     }
 
     pub(crate) fn remember(&self, chain: Chain, addresses: impl Iterator<Item = (IpAddr, u32)>) {

@@ -59,7 +59,7 @@ impl Quota {
 type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 pub struct Resolver {
-    servers: Servers,
+    pub servers: Servers,
     /// Bounded by the sandboxes' caps on streams. The thread ends when this is dropped.
     tasks: Mutex<Option<mpsc::UnboundedSender<Task>>>,
     /// The thread is started from a core, and would otherwise be pinned with it.
@@ -68,7 +68,7 @@ pub struct Resolver {
 
 impl Resolver {
     pub fn new(upstream: Option<SocketAddr>) -> Self {
-        let servers = upstream.map_or_else(|| Servers::from_file("/etc/resolv.conf".into()), Servers::fixed);
+        let servers = Servers::new(upstream, "/etc/resolv.conf".into());
         Self { servers, tasks: Mutex::default(), cpus: sched_getaffinity(None).ok() }
     }
 
