@@ -24,8 +24,9 @@ pub fn run_cases() {
     let mut qemu = Command::new("setpriv");
     qemu.args(["--pdeathsig", "KILL", "timeout", "15m", "setpriv", "--pdeathsig", "KILL", QEMU]);
     // QEMU 7.2 does not tell KVM when a nested guest turns XSAVE's parts on, and the guest's kernel complains.
+    // AVX cannot work without it, and newer kernels use what is listed.
     let machine = "-nodefaults -nic none -display none -serial stdio -no-reboot -machine q35 -accel tcg \
-        -cpu max,la57=off,xsave=off -smp 1 -m 2048";
+        -cpu max,la57=off,xsave=off,avx=off,avx2=off -smp 1 -m 2048";
     qemu.args(machine.split(' ')).arg("-kernel").arg(kernel("newest")).arg("-initrd").arg(initramfs.path());
     // On a busy host the kernel's check of the timer can fail, and panic.
     qemu.args(["-append", "console=ttyS0 quiet no_timer_check panic=-1 -- outer"]);
@@ -40,7 +41,7 @@ pub fn run_cases() {
     assert!(passed, "the outer machine ended before its cases had passed");
 }
 
-/// What the cases need, each at the path that it has here.
+/// What the cases need, each at the path that it has here. QEMU is under `/usr`.
 fn files() -> Tree {
     let (tree, ringway) = (Tree::new(), Path::new(env!("CARGO_BIN_EXE_ringway")));
     tree.add_program(ringway, ringway);
@@ -49,7 +50,9 @@ fn files() -> Tree {
     tree.add_program(&qemu, Path::new("/usr/bin").join(QEMU).as_path());
     let folders = run(Command::new(&qemu).args(["-L", "help"]));
     let firmware = folders.lines().flat_map(|folder| FIRMWARE.map(|name| Path::new(folder).join(name)));
-    firmware.filter(|path| path.exists()).for_each(|path| tree.add(&path));
+    for path in firmware.filter(|path| path.exists()) {
+        fs::copy(&path, tree.place(&Path::new("/usr/share/qemu").join(path.file_name().unwrap()))).unwrap();
+    }
     for version in ["oldest", "newest"] {
         let (link, found) = (kernel(version), Kernel::find(Some(&kernel(version))).unwrap());
         let package = link.parent().unwrap().canonicalize().unwrap();
