@@ -8,8 +8,8 @@ use std::path::PathBuf;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
-use crate::sandbox::{HostHeader, Id, Runtime};
-use crate::settings::{Choices, Timeout};
+use crate::sandbox::{HostHeader, Id, Protocol, Runtime};
+use crate::settings::{ApiAddress, Choices, EgressChoices, Timeout};
 
 /// Connects sandboxes and microVMs to the world.
 #[derive(Parser)]
@@ -23,9 +23,12 @@ pub struct Cli {
 pub enum Command {
     /// Run a command in a sandbox, and forward each port that it listens on. Needs no daemon
     #[command(after_help = "Example:\n  ringway run -- python3 -m http.server 8000")]
-    Run(RunFlags),
+    Run(Box<RunFlags>),
     /// Run the daemon and its REST API
     Serve(Box<ServeFlags>),
+    /// Join standard input and output to a port of one of the daemon's sandboxes
+    #[command(after_help = "Example:\n  ssh -o ProxyCommand='ringway connect %h %p' user@my-sandbox")]
+    Connect(ConnectFlags),
     /// Try what Ringway needs of this host, and say how to mend what fails
     Doctor(DoctorFlags),
 }
@@ -34,7 +37,9 @@ pub enum Command {
 pub struct RunFlags {
     #[command(flatten)]
     pub sandbox: SandboxFlags,
-    /// Report ports and errors as lines of JSON, on standard error
+    #[command(flatten)]
+    pub egress: EgressChoices,
+    /// Report ports, denials and errors as lines of JSON, on standard error
     #[arg(long)]
     pub json: bool,
     /// How long a virtual machine may take to boot [default: 3m]
@@ -51,8 +56,10 @@ pub struct SandboxFlags {
     #[arg(long, value_enum)]
     pub runtime: Option<Runtime>,
     /// Forward a port from start to end. May be repeated
-    #[arg(short, long = "publish", value_name = "[HOST_PORT:]GUEST_PORT", value_parser = parse_mapping)]
+    #[arg(short, long = "publish", value_name = "[HOST_PORT:]GUEST_PORT[/udp]", value_parser = parse_mapping)]
     pub ports: Vec<Mapping>,
+    #[command(flatten)]
+    pub outbound: OutboundFlags,
     /// Set a variable, or pass on yours if no value is given. May be repeated
     #[arg(short, long, value_name = "NAME[=VALUE]", value_parser = OsStringValueParser::new().try_map(parse_variable))]
     pub env: Vec<(OsString, OsString)>,
@@ -77,6 +84,47 @@ pub struct SandboxFlags {
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
     pub command: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct OutboundFlags {
+    /// Let the command reach this port of the host's loopback, at localhost or host.sand. May be repeated
+    #[arg(long = "host-port", value_name = "N", value_parser = parse_port)]
+    pub host_ports: Vec<NonZeroU16>,
+    /// Name the sandbox in the headers of HTTP requests to host ports, and close other protocols there
+    #[arg(long)]
+    pub identity_headers: bool,
+    /// Let it reach a name, *.suffix, address or CIDR, perhaps with :PORT. '*' is all. May be repeated
+    #[arg(long, value_name = "TARGET")]
+    pub allow: Vec<String>,
+    /// A file with one such target on each line, and # comments. May be repeated
+    #[arg(long, value_name = "FILE")]
+    pub allowed_domains_file: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct ConnectFlags {
+    /// The sandbox
+    pub id: Id,
+    /// The port in it
+    #[arg(value_parser = parse_port)]
+    pub port: NonZeroU16,
+    #[command(flatten)]
+    pub api: ApiFlags,
+}
+
+/// What every client of the API takes.
+#[derive(Args)]
+pub struct ApiFlags {
+    /// Where the daemon's API listens [default: 127.0.0.1:7700]
+    #[arg(long, env = "RINGWAY_API", value_name = "HOST:PORT")]
+    pub api: Option<ApiAddress>,
+    /// A file with the API's key [default: none, which a local daemon of this user accepts]
+    #[arg(long, env = "RINGWAY_API_KEY_FILE", value_name = "FILE")]
+    pub api_key_file: Option<PathBuf>,
+    /// The daemon's TOML file, for those two settings. Flags and variables win over it
+    #[arg(long, env = "RINGWAY_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -108,17 +156,23 @@ pub struct DoctorFlags {
 pub struct Mapping {
     pub host_port: Option<NonZeroU16>,
     pub guest_port: NonZeroU16,
+    pub protocol: Protocol,
 }
 
-fn parse_mapping(text: &str) -> Result<Mapping, String> {
-    if text.ends_with("/udp") {
-        return Err("this version does not implement UDP forwards".into());
-    }
-    let text = text.strip_suffix("/tcp").unwrap_or(text);
-    let port = |text: &str| text.parse().map_err(|_| "a port is a number from 1 to 65535");
+fn parse_port(text: &str) -> Result<NonZeroU16, &'static str> {
+    text.parse().map_err(|_| "a port is a number from 1 to 65535")
+}
+
+fn parse_mapping(text: &str) -> Result<Mapping, &'static str> {
+    let (text, protocol) = text.split_once('/').unwrap_or((text, "tcp"));
+    let protocol = protocol.parse()?;
     let (host_port, guest_port) =
         text.split_once(':').map_or((None, text), |(host, guest)| (Some(host), guest));
-    Ok(Mapping { host_port: host_port.map(port).transpose()?, guest_port: port(guest_port)? })
+    Ok(Mapping {
+        host_port: host_port.map(parse_port).transpose()?,
+        guest_port: parse_port(guest_port)?,
+        protocol,
+    })
 }
 
 fn parse_mebibytes(text: &str) -> Result<NonZeroU32, &'static str> {

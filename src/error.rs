@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io;
 
 use rustix::io::Errno;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::limits::MAX_CAUSE_BYTES;
 
@@ -13,7 +13,7 @@ pub const FAILED: u8 = 125;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Code {
     InvalidJson,
@@ -124,6 +124,12 @@ impl From<ringway_proxy::Error> for Error {
             Removed => Code::NotFound.because(error.to_string(), "Create it again."),
             Io(error) => Self::io("set up the data path", error),
         }
+    }
+}
+
+impl From<ringway_egress::Error> for Error {
+    fn from(error: ringway_egress::Error) -> Self {
+        Self::invalid(error.cause(), error.remedy())
     }
 }
 

@@ -8,6 +8,8 @@ pub const MAX_SANDBOXES: usize = 4096;
 pub const DEFAULT_MAX_FORWARDS: usize = 16;
 /// Ports that `run` forwards unasked. The guest decides how many listen.
 pub const MAX_AUTOMATIC_FORWARDS: usize = 64;
+/// For one sandbox.
+pub const MAX_HOST_PORTS: usize = 64;
 /// Ten years.
 pub const MAX_TTL_SECONDS: u64 = 10 * 365 * 24 * 60 * 60;
 
@@ -28,6 +30,23 @@ pub const ACCESS_LOG_PAUSE: Duration = Duration::from_millis(5);
 /// The least time between two warnings of dropped lines, and the longest wait for the last lines at the end.
 pub const ACCESS_LOG_NOTICE: Duration = Duration::from_secs(2);
 
+/// Connections to host ports that wait to be logged. More are dropped, and counted.
+pub const HOST_PORT_LOG_QUEUE: usize = 8192;
+/// The longest wait for the last of them at the end.
+pub const HOST_PORT_LOG_TIMEOUT: Duration = Duration::from_secs(1);
+/// Different denials that `run` prints. The guest decides how many there are.
+pub const MAX_SHOWN_DENIALS: usize = 256;
+
+/// The newest events, which are all that a slow or returning reader can still get.
+pub const KEPT_EVENTS: usize = 4096;
+/// Each also holds one of the API's connections.
+pub const MAX_EVENT_READERS: usize = 128;
+pub const EVENT_KEEP_ALIVE: Duration = Duration::from_secs(15);
+/// A sandbox's rest for each event of its ports. What changes and changes back meanwhile makes none.
+pub const PORT_EVENT_PAUSE: Duration = Duration::from_millis(2);
+/// How long a daemon that stops waits for readers to take the last events.
+pub const LAST_EVENTS_TIMEOUT: Duration = Duration::from_millis(200);
+
 /// How much of a sandbox's newest output is kept.
 pub const LOG_BYTES: u64 = 1 << 20;
 /// The most that is taken from a sandbox's output at once: what a pipe holds.
@@ -47,6 +66,10 @@ pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// For killed processes to go. Only one that is stuck in the kernel takes longer.
 pub const KILL_TIMEOUT: Duration = Duration::from_secs(10);
 pub const SCAN_TIMEOUT: Duration = Duration::from_secs(2);
+/// For an agent to listen on a host port, or to stop.
+pub const HOST_PORT_TIMEOUT: Duration = Duration::from_secs(3);
+/// Free ports that a listener tries, in search of one that no sandbox has been granted.
+pub const MAX_BIND_ATTEMPTS: usize = 16;
 
 /// Or as many CPUs as the host has, if that is fewer.
 pub const DEFAULT_VCPUS: u32 = 2;
@@ -77,7 +100,14 @@ pub const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 pub const MAX_HEAD_BYTES: usize = 64 << 10;
 pub const MAX_HEADERS: usize = 256;
 pub const MAX_BODY_BYTES: usize = 1 << 20;
+/// A body that holds a policy: 1 KiB for each rule that it may have.
+pub const MAX_POLICY_BODY_BYTES: usize = 4 << 20;
 /// To send a request's head, and again its body. Also how long an API connection may be idle.
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a refused client may go on sending before its connection is closed.
 pub const LINGER_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The most of an answer that a client of the API reads.
+pub const MAX_ANSWER_BYTES: usize = 16 << 20;
+/// What `connect` copies at once, each way.
+pub const CONNECT_CHUNK_BYTES: usize = 128 << 10;

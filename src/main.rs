@@ -2,11 +2,13 @@
 //!
 //! - [`sandbox`] starts and stops one sandbox. [`run`] uses it directly.
 //! - [`daemon`] keeps many, and [`api`] puts them on HTTP.
-//! - [`gateway`] opens the listeners for previews, for both.
+//! - [`gateway`] opens the listeners for previews, and [`outbound`] lets sandboxes out, for both.
+//! - [`client`] calls the API.
 //! - [`doctor`] tries what they need of the host.
 
 mod api;
 mod cli;
+mod client;
 mod console;
 mod daemon;
 mod doctor;
@@ -14,6 +16,7 @@ mod error;
 mod gateway;
 mod guest;
 mod limits;
+mod outbound;
 mod planes;
 mod readiness;
 mod run;
@@ -33,8 +36,9 @@ fn main() -> ExitCode {
         return status;
     }
     match Cli::parse().command {
-        Command::Run(flags) => run::main(flags),
+        Command::Run(flags) => run::main(*flags),
         Command::Serve(flags) => daemon::main(*flags),
+        Command::Connect(flags) => client::connect::main(flags),
         Command::Doctor(flags) => doctor::main(flags),
     }
 }

@@ -1,9 +1,19 @@
-//! One connection to the API: its calls go to hyper, and at an `expose` request it moves to the data plane.
+//! One connection to the API: its calls go to hyper, and at an `expose` request or after a `connect` it
+//! moves to the data plane.
 
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::num::NonZeroU16;
 use std::os::fd::AsFd;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use axum::Router;
+use axum::http::header;
+use axum::response::IntoResponse;
+use futures_util::TryFutureExt;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -11,17 +21,21 @@ use hyper_util::service::TowerToHyperService;
 use ringway_http::{Caller, Door};
 use ringway_proxy::{Web, has_room_for_client};
 use rustix::io::Errno;
-use tokio::io::AsyncWriteExt;
+use rustix::net::sockopt::set_socket_linger;
+use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::net::tcp::ReadHalf;
+use tokio::sync::SetOnce;
 use tokio::time::timeout;
 
 use super::Access;
 use super::peer::Peer;
 use super::reserve::Reserve;
 use super::sorter::Sorter;
-use super::unparsed::{self, Filtered};
-use crate::error::Error;
-use crate::limits::{LINGER_TIMEOUT, MAX_HEAD_BYTES, MAX_HEADERS, REQUEST_TIMEOUT};
+use super::unparsed::{self, Filtered, Inflow};
+use crate::daemon::Sandbox;
+use crate::error::{Error, Result};
+use crate::limits::{API_READ_BYTES, LINGER_TIMEOUT, MAX_HEAD_BYTES, MAX_HEADERS, REQUEST_TIMEOUT};
 
 /// What every connection is served with.
 pub(super) struct Services {
@@ -31,16 +45,33 @@ pub(super) struct Services {
     pub reserve: Reserve,
 }
 
+/// An extension of an answer that is its connection's last.
+#[derive(Clone)]
+pub(super) enum Sequel {
+    /// Its body lasts until the client leaves.
+    Endless,
+    /// After its head, the connection leads to this port of the guest.
+    Join(Arc<Sandbox>, NonZeroU16),
+}
+
+/// What becomes of a connection after its calls.
+enum Fate {
+    Close,
+    /// With what has been read, from the start of the `expose` request on.
+    Expose(Vec<u8>),
+    Join(Arc<Sandbox>, NonZeroU16),
+}
+
 impl Services {
     /// Serves `stream` until it ends or moves. `read` has been taken from it already.
     pub async fn converse(&self, mut stream: TcpStream, read: Vec<u8>, peer: Peer) {
-        if let Some(read) = self.answer_calls(&mut stream, read, peer).await {
-            // Once it has moved, nothing counts it. So it may keep no descriptor that is set aside.
-            if self.reserve.refill() && has_room_for_client(stream.as_fd()) {
-                return self.hand_over(stream, read, peer);
-            }
-            let error = Error::io("take a connection for a guest", Errno::MFILE.into());
-            let _ = timeout(LINGER_TIMEOUT, unparsed::refuse(&mut stream, &error)).await;
+        match self.answer_calls(&mut stream, read, peer).await {
+            Fate::Close => {}
+            Fate::Expose(read) => match self.check_room(&stream) {
+                Ok(()) => return self.hand_over(stream, read, peer),
+                Err(error) => _ = timeout(LINGER_TIMEOUT, unparsed::refuse(&mut stream, &error)).await,
+            },
+            Fate::Join(sandbox, port) => return join(stream, &sandbox, port).await,
         }
 
         // Closing with a refused body unread would send a reset, which can destroy the refusal.
@@ -51,26 +82,66 @@ impl Services {
         }
     }
 
-    /// If an `expose` request follows the calls, returns what has been read from its start on.
-    async fn answer_calls(&self, stream: &mut TcpStream, read: Vec<u8>, peer: Peer) -> Option<Vec<u8>> {
+    async fn answer_calls(&self, stream: &mut TcpStream, read: Vec<u8>, peer: Peer) -> Fate {
         let _ = stream.set_nodelay(true);
-        let router = TowerToHyperService::new(self.router.clone());
+        let (reader, writer) = stream.split();
+        let inflow = RefCell::new(Inflow { stream: reader, sorter: Sorter::new(read) });
+        let (router, sequel) = (TowerToHyperService::new(self.router.clone()), SetOnce::new());
         let service = service_fn(|mut request: hyper::Request<_>| {
             request.extensions_mut().insert(peer);
-            router.call(request)
+            router.call(request).map_ok(|mut answer| {
+                let Some(wanted) = answer.extensions_mut().remove() else { return answer };
+                if let Err(error) = self.check_sequel(&wanted, &inflow.borrow()) {
+                    return ([(header::CONNECTION, "close")], error).into_response();
+                }
+                let _ = sequel.set(wanted);
+                answer
+            })
         });
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).half_close(true);
         // Room beyond the limit, so that a head over it gets our own answer.
         http.max_headers(MAX_HEADERS).max_buf_size(4 * MAX_HEAD_BYTES);
-        let mut sorter = Sorter::new(read);
-        let mut filtered = Filtered::new(stream, &mut sorter);
+        let mut filtered = Filtered::new(&inflow, writer);
+        // hyper reads nothing while it answers, so it would learn that a client has left only by writing.
+        let has_left = async {
+            let Sequel::Endless = sequel.wait().await else { return None };
+            poll_fn(|context| poll_end(&mut inflow.borrow_mut().stream, context)).await;
+            Some(())
+        };
+        let served = tokio::select! {
+            biased;
+            served = http.serve_connection(TokioIo::new(&mut filtered), service) => served,
+            Some(()) = has_left => return Fate::Close,
+        };
         // An error is the client's own, and ends only its connection.
-        if let Err(error) = http.serve_connection(TokioIo::new(&mut filtered), service).await {
+        if let Err(error) = served {
             let _ = timeout(LINGER_TIMEOUT, filtered.answer(&error)).await;
-            return None;
+            return Fate::Close;
         }
-        sorter.into_expose()
+        match sequel.into_inner() {
+            Some(Sequel::Join(sandbox, port)) => Fate::Join(sandbox, port),
+            Some(Sequel::Endless) => Fate::Close,
+            None => inflow.into_inner().sorter.into_expose().map_or(Fate::Close, Fate::Expose),
+        }
+    }
+
+    fn check_sequel(&self, sequel: &Sequel, inflow: &Inflow<'_>) -> Result<()> {
+        if matches!(sequel, Sequel::Join(..)) && !inflow.sorter.is_at_request_end() {
+            return Err(Error::invalid(
+                "bytes came before the upgrade was answered, or an earlier request was ambiguous",
+                "Use a new connection, and wait for the 101 before you send to the guest.",
+            ));
+        }
+        self.check_room(inflow.stream.as_ref())
+    }
+
+    /// A connection that moves or never ends may keep no descriptor that is set aside.
+    fn check_room(&self, stream: &TcpStream) -> Result<()> {
+        if self.reserve.refill() && has_room_for_client(stream.as_fd()) {
+            return Ok(());
+        }
+        Err(Error::io("take a connection that lasts", Errno::MFILE.into()))
     }
 
     fn hand_over(&self, stream: TcpStream, read: Vec<u8>, peer: Peer) {
@@ -79,5 +150,27 @@ impl Services {
         let door = Door::Api { is_trusted: self.access.trusts(peer) };
         let caller = Caller { address: address.ip().to_canonical(), door, is_tls: false, is_http2: false };
         self.web.adopt(stream, read, caller);
+    }
+}
+
+async fn join(stream: TcpStream, sandbox: &Sandbox, port: NonZeroU16) {
+    let Ok(stream) = stream.into_std() else { return };
+    match sandbox.connected_guest() {
+        Ok(guest) => _ = guest.join(stream.into(), port.get()).await,
+        // As a forward's client would see it.
+        Err(_) => _ = set_socket_linger(&stream, Some(Duration::ZERO)),
+    }
+}
+
+/// Drops what the client sends, until it has no more to send.
+fn poll_end(stream: &mut ReadHalf<'_>, context: &mut Context<'_>) -> Poll<()> {
+    loop {
+        let mut room = [0; API_READ_BYTES];
+        let mut unwanted = ReadBuf::new(&mut room);
+        if ready!(Pin::new(&mut *stream).poll_read(context, &mut unwanted)).is_err()
+            || unwanted.filled().is_empty()
+        {
+            return Poll::Ready(());
+        }
     }
 }

@@ -1,18 +1,21 @@
 //! The parts of a request. Unlike axum's own extractors, these refuse with the error envelope.
 
 use std::num::NonZeroU16;
+use std::str::FromStr;
 use std::sync::Arc;
 
+use axum::body::Bytes;
 use axum::extract::{FromRequest, FromRequestParts, RawPathParams, Request};
+use axum::http::Uri;
 use axum::http::request::Parts;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Body as _;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::daemon::{Registry, Sandbox};
+use crate::daemon::{Registry, Sandbox, Spec};
 use crate::error::{Code, Error, Result};
-use crate::limits::{MAX_BODY_BYTES, REQUEST_TIMEOUT};
+use crate::limits::{MAX_BODY_BYTES, MAX_POLICY_BODY_BYTES, REQUEST_TIMEOUT};
 
 /// The sandbox that the path's `{id}` names.
 pub(super) struct Named(pub Arc<Sandbox>);
@@ -47,6 +50,15 @@ async fn parameter(parts: &mut Parts, wanted: &str) -> Result<String> {
     value.ok_or_else(|| Error::invalid("the path is not UTF-8", "Check its percent-encoding."))
 }
 
+/// The value of a query that is `name=<value>` and nothing more. `form` shows that to a person.
+pub(super) fn query<T: FromStr>(uri: &Uri, name: &str, form: &str) -> Result<Option<T>> {
+    let Some(query) = uri.query().filter(|query| !query.is_empty()) else { return Ok(None) };
+    let value = query.split_once('=').filter(|pair| pair.0 == name).and_then(|pair| pair.1.parse().ok());
+    value
+        .map(Some)
+        .ok_or_else(|| Error::invalid(format!("the query is not {form}"), "Give that, or no query."))
+}
+
 /// A JSON object, whatever the `Content-Type`: `curl -d` says that it sends a form.
 pub(super) struct Body<T>(pub T);
 
@@ -54,40 +66,85 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
     type Rejection = Error;
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
-        let too_large = || {
-            Code::BodyTooLarge
-                .because(format!("the body is over {MAX_BODY_BYTES} bytes"), "Send a smaller one.")
-        };
-        if request.body().size_hint().lower() > MAX_BODY_BYTES as u64 {
-            return Err(too_large());
-        }
-        let reading = Limited::new(request.into_body(), MAX_BODY_BYTES).collect();
-        match tokio::time::timeout(REQUEST_TIMEOUT, reading).await {
-            Ok(Ok(body)) => parse(&body.to_bytes()).map(Self),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-            Ok(Err(error)) => {
-                Err(Error::invalid(format!("cannot read the body: {error}"), "Send it again, whole."))
-            }
-            Err(_) => Err(Code::Timeout.because(
-                format!("the body took over {REQUEST_TIMEOUT:?} to arrive"),
-                "Check its Content-Length.",
-            )),
-        }
+        from_object(parse(&read(request, MAX_BODY_BYTES).await?)?).map(Self)
     }
 }
 
-fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    const SEND_AN_OBJECT: &str = "Send one JSON object, in UTF-8.";
+/// Any JSON, with room for the longest policy. A body that is blank is `null`.
+pub(super) struct PolicyBody(pub Value);
+
+impl<S: Sync> FromRequest<S> for PolicyBody {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
+        let bytes = read(request, MAX_POLICY_BODY_BYTES).await?;
+        Ok(Self(if bytes.trim_ascii().is_empty() { Value::Null } else { parse(&bytes)? }))
+    }
+}
+
+/// As [`Body`], but its `network_policy` has the room of a [`PolicyBody`].
+pub(super) struct SpecBody(pub Spec);
+
+impl<S: Sync> FromRequest<S> for SpecBody {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
+        let bytes = read(request, MAX_POLICY_BODY_BYTES).await?;
+        let value = parse(&bytes);
+        if bytes.len() > MAX_BODY_BYTES && !value.as_ref().is_ok_and(is_small_without_policy) {
+            return Err(too_large(MAX_BODY_BYTES));
+        }
+        from_object(value?).map(Self)
+    }
+}
+
+fn is_small_without_policy(value: &Value) -> bool {
+    let Some(fields) = value.as_object().filter(|_| value["network_policy"].is_object()) else {
+        return false;
+    };
+    let others = fields.iter().filter(|(name, _)| *name != "network_policy");
+    others.map(|(name, field)| name.len() + field.to_string().len()).sum::<usize>() <= MAX_BODY_BYTES
+}
+
+fn too_large(limit_bytes: usize) -> Error {
+    Code::BodyTooLarge.because(format!("the body is over {limit_bytes} bytes"), "Send a smaller one.")
+}
+
+async fn read(request: Request, limit_bytes: usize) -> Result<Bytes> {
+    if request.body().size_hint().lower() > limit_bytes as u64 {
+        return Err(too_large(limit_bytes));
+    }
+    let reading = Limited::new(request.into_body(), limit_bytes).collect();
+    match tokio::time::timeout(REQUEST_TIMEOUT, reading).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large(limit_bytes)),
+        Ok(Err(error)) => {
+            Err(Error::invalid(format!("cannot read the body: {error}"), "Send it again, whole."))
+        }
+        Err(_) => Err(Code::Timeout.because(
+            format!("the body took over {REQUEST_TIMEOUT:?} to arrive"),
+            "Check its Content-Length.",
+        )),
+    }
+}
+
+fn parse(bytes: &[u8]) -> Result<Value> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
-    let value = serde_json::from_slice(bytes);
-    let mut value: Value =
-        value.map_err(|error| Code::InvalidJson.because(error.to_string(), SEND_AN_OBJECT))?;
+    serde_json::from_slice(bytes)
+        .map_err(|error| Code::InvalidJson.because(error.to_string(), "Send one JSON value, in UTF-8."))
+}
+
+pub(super) fn from_object<T: DeserializeOwned>(mut value: Value) -> Result<T> {
     // Serde would take an array as the fields in order.
     let Some(fields) = value.as_object_mut() else {
-        return Err(Error::invalid("the body is not a JSON object", SEND_AN_OBJECT));
+        return Err(Error::invalid("the body is not a JSON object", "Send one JSON object, in UTF-8."));
     };
     // Many clients write a field that they have not set as `null`.
     fields.retain(|_, field| !field.is_null());
+    from_value(value)
+}
+
+pub(super) fn from_value<T: DeserializeOwned>(value: Value) -> Result<T> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         // These are serde's names for the only narrow types that our bodies have.
         let cause = error.to_string().replace("a nonzero u16", "an integer from 1 to 65535");

@@ -3,12 +3,14 @@
 use std::num::NonZeroU16;
 
 use axum::Json;
+use axum::http::Uri;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::extract::{Body, Named, PathPort};
-use crate::daemon::Forward;
+use super::extract::{Body, Named, PathPort, query};
+use crate::daemon::{Forward, Kind};
 use crate::error::{Error, Result};
+use crate::sandbox::Protocol;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -21,27 +23,24 @@ pub(super) struct Wanted {
     auth: bool,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Protocol {
-    #[default]
-    Tcp,
-    Udp,
-}
-
 pub(super) async fn create(Named(sandbox): Named, Body(wanted): Body<Wanted>) -> Result<Json<Forward>> {
-    match wanted {
-        Wanted { protocol: Protocol::Udp, .. } => Err(Error::not_implemented("`protocol: udp`")),
-        Wanted { auth: true, .. } => Err(Error::not_implemented("`auth`")),
-        Wanted { host_port, guest_port, .. } => sandbox.forward(host_port, guest_port).await.map(Json),
+    let Wanted { guest_port, host_port, protocol, auth } = wanted;
+    if auth && protocol == Protocol::Udp {
+        return Err(Error::invalid(
+            "`auth` cannot go with `protocol: udp`, as a datagram has no place for a token",
+            "Leave one of them out.",
+        ));
     }
+    sandbox.forward(host_port, guest_port, Kind { protocol, auth }).await.map(Json)
 }
 
 pub(super) async fn list(Named(sandbox): Named) -> Json<Vec<Forward>> {
     Json(sandbox.forwards())
 }
 
-pub(super) async fn close(Named(sandbox): Named, PathPort(port): PathPort) -> Result<Json<Value>> {
-    let Forward { host, guest_port } = sandbox.close_forward(port.get()).await?;
-    Ok(Json(json!({ "status": "closed", "host": host, "guest_port": guest_port })))
+pub(super) async fn close(Named(sandbox): Named, PathPort(port): PathPort, uri: Uri) -> Result<Json<Value>> {
+    let protocol = query(&uri, "protocol", "`protocol=tcp` or `protocol=udp`")?;
+    let mut answer = json!(sandbox.close_forward(port.get(), protocol).await?);
+    answer["status"] = "closed".into();
+    Ok(Json(answer))
 }

@@ -7,6 +7,7 @@ use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use ringway_proxy::OwnPort;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{SocketFlags, accept_with};
@@ -30,6 +31,8 @@ type Returned = (std::net::TcpStream, Vec<u8>);
 pub struct Listener {
     socket: Readable,
     address: SocketAddr,
+    /// No sandbox is granted the port, or let out to it.
+    _claim: OwnPort,
     reserve: Reserve,
     /// Without it, every caller needs a key.
     sockets: Option<Sockets>,
@@ -49,8 +52,10 @@ impl Listener {
         let sockets = Sockets::open().inspect_err(|error| {
             tracing::warn!("every caller needs a key, as sock_diag cannot say which user calls: {error}");
         });
+        let address = socket.local_addr().context("find the API's address")?;
         Ok(Self {
-            address: socket.local_addr().context("find the API's address")?,
+            address,
+            _claim: OwnPort::claim(address.port()),
             socket: socket
                 .into_std()
                 .and_then(|socket| Readable::new(socket.into()))

@@ -8,6 +8,7 @@ use axum::response::IntoResponse;
 
 use crate::daemon::{METRICS, Registry, State};
 use crate::gateway::AccessLog;
+use crate::outbound::WayOut;
 
 const STATES: [(State, &str); 4] = [
     (State::Starting, "starting"),
@@ -19,23 +20,41 @@ const STATES: [(State, &str); 4] = [
 pub(super) async fn show(extract::State(registry): extract::State<Arc<Registry>>) -> impl IntoResponse {
     let mut text = String::new();
     for (metric, value) in METRICS.iter().zip(registry.totals().await.0) {
-        let kind = if metric.only_grows() { "counter" } else { "gauge" };
-        text += &family(metric.name, kind, metric.help, [(String::new(), value)]);
+        text += &single(metric.name, metric.help, value);
     }
 
+    let (sandboxes, WayOut { authority, log }) = (registry.list(), &registry.way_out);
     let dropped = registry.gateway.access_log.as_ref().map_or(0, AccessLog::dropped);
-    let help = "Lines that the access log has lost.";
-    text += &family("ringway_access_log_dropped_total", "counter", help, [(String::new(), dropped)]);
-
-    let sandboxes = registry.list();
     let forwards = sandboxes.iter().map(|sandbox| sandbox.forwards().len() as u64).sum();
-    text += &family("ringway_forwards", "gauge", "Forwards open now.", [(String::new(), forwards)]);
+    for (name, help, value) in [
+        ("ringway_access_log_dropped_total", "Lines that the access log has lost.", dropped),
+        ("ringway_host_port_connections_total", "Connections to host ports.", log.connections()),
+        (
+            "ringway_host_port_log_dropped_total",
+            "Connections to host ports that were not logged.",
+            log.dropped(),
+        ),
+        (
+            "ringway_denials_total",
+            "Lookups, connections and UDP sessions that were denied.",
+            authority.denials(),
+        ),
+        ("ringway_event_readers", "Readers of /v1/events now.", registry.events.readers() as u64),
+        ("ringway_forwards", "Forwards open now.", forwards),
+    ] {
+        text += &single(name, help, value);
+    }
+
     let states: Vec<_> = sandboxes.iter().map(|sandbox| sandbox.state()).collect();
     let counts = STATES.map(|(wanted, name)| {
         (format!("{{state=\"{name}\"}}"), states.iter().filter(|&&state| state == wanted).count() as u64)
     });
     text += &family("ringway_sandboxes", "gauge", "Sandboxes in each state.", counts);
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], text)
+}
+
+fn single(name: &str, help: &str, value: u64) -> String {
+    family(name, if name.ends_with("_total") { "counter" } else { "gauge" }, help, [(String::new(), value)])
 }
 
 fn family(name: &str, kind: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) -> String {

@@ -1,13 +1,17 @@
 //! The REST API.
 
 mod access;
+mod connect;
 mod conversation;
 mod endpoints;
+mod events;
 mod extract;
 mod forwards;
+mod host_ports;
 mod listener;
 mod metrics;
 mod peer;
+mod policy;
 mod reserve;
 mod sandboxes;
 mod sorter;
@@ -24,6 +28,7 @@ use axum::{Json, Router};
 use serde_json::{Value, json};
 
 pub use self::access::Access;
+pub use self::connect::RAW_PROTOCOL;
 pub use self::listener::Listener;
 use crate::daemon::Registry;
 use crate::error::{Code, Error, Result};
@@ -32,17 +37,18 @@ use crate::limits::MAX_HEAD_BYTES;
 const HEALTH: &str = "/v1/health";
 
 /// Routes that are reserved, and answer 501.
-const NOT_IMPLEMENTED: [(&str, &str); 7] = [
-    ("/v1/sandboxes/{id}/host-ports", "host ports"),
-    ("/v1/sandboxes/{id}/host-ports/{port}", "host ports"),
-    ("/v1/sandboxes/{id}/policy", "egress policies"),
-    ("/v1/events", "events"),
+const NOT_IMPLEMENTED: [(&str, &str); 3] = [
     ("/v1/openapi.json", "an OpenAPI document"),
     ("/opensandbox/v1", "the OpenSandbox dialect"),
     ("/opensandbox/v1/{*rest}", "the OpenSandbox dialect"),
 ];
 
 fn router(registry: Arc<Registry>, access: Arc<Access>) -> Router {
+    let policy = get(policy::show)
+        .post(policy::replace)
+        .put(policy::replace)
+        .patch(policy::patch)
+        .delete(policy::remove);
     let mut router = Router::new()
         .route(HEALTH, get(health))
         .route("/v1/sandboxes", get(sandboxes::list).post(sandboxes::create))
@@ -51,9 +57,14 @@ fn router(registry: Arc<Registry>, access: Arc<Access>) -> Router {
         .route("/v1/sandboxes/{id}/logs", get(sandboxes::logs))
         .route("/v1/sandboxes/{id}/forward", get(forwards::list).post(forwards::create))
         .route("/v1/sandboxes/{id}/forward/{port}", delete(forwards::close))
+        .route("/v1/sandboxes/{id}/connect/{port}", post(connect::upgrade))
+        .route("/v1/sandboxes/{id}/host-ports", get(host_ports::list).post(host_ports::grant))
+        .route("/v1/sandboxes/{id}/host-ports/{port}", delete(host_ports::revoke))
+        .route("/v1/sandboxes/{id}/policy", policy)
         .route("/v1/sandboxes/{id}/endpoints/{port}", get(endpoints::show))
         .route("/v1/sandboxes/{id}/token", post(endpoints::rotate_token))
         .route("/v1/preview", post(endpoints::preview))
+        .route("/v1/events", get(events::follow))
         .route("/metrics", get(metrics::show))
         .method_not_allowed_fallback(wrong_method)
         .fallback(unknown_route);

@@ -9,13 +9,13 @@ use axum::response::{IntoResponse, Response};
 use ringway_proxy::Port;
 use serde_json::{Value, json};
 
-use super::extract::{Body, Named};
-use crate::daemon::{Excerpt, Registry, Spec, View};
+use super::extract::{Named, SpecBody};
+use crate::daemon::{Excerpt, Registry, View};
 use crate::error::{Error, Result};
 
 pub(super) async fn create(
     State(registry): State<Arc<Registry>>,
-    Body(spec): Body<Spec>,
+    SpecBody(spec): SpecBody,
 ) -> Result<Response> {
     let sandbox = registry.create(spec).await?;
     Ok((StatusCode::CREATED, Json(sandbox.view())).into_response())

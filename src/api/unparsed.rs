@@ -3,13 +3,14 @@
 //! hyper answers such a request itself, with no body, and has no setting to change that. So its answer is
 //! dropped on the way out, and ours is sent once hyper has returned the error.
 
+use std::cell::RefCell;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use axum::http::StatusCode;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::tcp::{ReadHalf, WriteHalf};
 
 use super::sorter::Sorter;
 use crate::error::{Code, Error};
@@ -18,22 +19,28 @@ use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS};
 /// hyper's own answers are shorter than this.
 const MAX_BARE_BYTES: usize = 160;
 
+/// What comes from a client.
+pub(super) struct Inflow<'a> {
+    pub stream: ReadHalf<'a>,
+    pub sorter: Sorter,
+}
+
 /// A connection as hyper sees it.
-pub(super) struct Filtered<'a> {
-    stream: &'a mut TcpStream,
-    sorter: &'a mut Sorter,
+pub(super) struct Filtered<'a, 'b> {
+    inflow: &'b RefCell<Inflow<'a>>,
+    stream: WriteHalf<'a>,
     /// Nothing has been written since the last flush, so the next write starts a message.
     flushed: bool,
     dropped: bool,
 }
 
-impl<'a> Filtered<'a> {
-    pub fn new(stream: &'a mut TcpStream, sorter: &'a mut Sorter) -> Self {
-        Self { stream, sorter, flushed: true, dropped: false }
+impl<'a, 'b> Filtered<'a, 'b> {
+    pub fn new(inflow: &'b RefCell<Inflow<'a>>, stream: WriteHalf<'a>) -> Self {
+        Self { inflow, stream, flushed: true, dropped: false }
     }
 
     /// Sends the envelope for `error`, if hyper meant to answer it.
-    pub async fn answer(self, error: &hyper::Error) -> io::Result<()> {
+    pub async fn answer(mut self, error: &hyper::Error) -> io::Result<()> {
         if !self.dropped {
             return Ok(());
         }
@@ -45,12 +52,12 @@ impl<'a> Filtered<'a> {
                 "Use plain HTTP/1.1, without TLS.",
             )
         };
-        refuse(self.stream, &error).await
+        refuse(&mut self.stream, &error).await
     }
 }
 
 /// Sends `error` as a connection's last answer.
-pub(super) async fn refuse(stream: &mut TcpStream, error: &Error) -> io::Result<()> {
+pub(super) async fn refuse(stream: &mut (impl AsyncWrite + Unpin), error: &Error) -> io::Result<()> {
     let (status, body) = (StatusCode::from(error.code), error.envelope().to_string());
     let head =
         format!("content-type: application/json\r\ncontent-length: {}\r\nconnection: close", body.len());
@@ -69,18 +76,18 @@ fn is_bare_refusal(message: &[u8]) -> bool {
             .is_ok_and(|text| text.starts_with("HTTP/1.1 4") && text.contains("\ncontent-length: 0\r"))
 }
 
-impl AsyncRead for Filtered<'_> {
+impl AsyncRead for Filtered<'_, '_> {
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { stream, sorter, .. } = &mut *self;
+        let Inflow { stream, sorter } = &mut *self.inflow.borrow_mut();
         sorter.poll_read(stream, context, buffer)
     }
 }
 
-impl AsyncWrite for Filtered<'_> {
+impl AsyncWrite for Filtered<'_, '_> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -90,7 +97,7 @@ impl AsyncWrite for Filtered<'_> {
             self.dropped = true;
             return Poll::Ready(Ok(bytes.len()));
         }
-        let written = ready!(Pin::new(&mut *self.stream).poll_write(context, bytes));
+        let written = ready!(Pin::new(&mut self.stream).poll_write(context, bytes));
         self.flushed = false;
         Poll::Ready(written)
     }

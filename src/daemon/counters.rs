@@ -9,7 +9,7 @@ pub struct Metric {
     read: fn(&Counters) -> u64,
 }
 
-pub const METRICS: [Metric; 12] = [
+pub const METRICS: [Metric; 17] = [
     Metric {
         name: "ringway_connections_open",
         help: "Connections open now.",
@@ -70,10 +70,31 @@ pub const METRICS: [Metric; 12] = [
         help: "Copied bytes that still wait for their clients.",
         read: |counters| counters.buffered_bytes,
     },
+    Metric {
+        name: "ringway_outbound_connections_open",
+        help: "Connections out of sandboxes that are open now, to host ports and beyond.",
+        read: |counters| counters.outbound_open,
+    },
+    Metric {
+        name: "ringway_outbound_connections_opened_total",
+        help: "Connections opened out of sandboxes.",
+        read: |counters| counters.outbound_total,
+    },
+    Metric { name: "ringway_udp_sessions", help: "UDP sessions now.", read: |counters| counters.flows },
+    Metric {
+        name: "ringway_datagrams_total",
+        help: "Datagrams carried, either way.",
+        read: |counters| counters.datagrams_total,
+    },
+    Metric {
+        name: "ringway_datagrams_dropped_total",
+        help: "Datagrams that found no room or no way on.",
+        read: |counters| counters.dropped_datagrams_total,
+    },
 ];
 
 impl Metric {
-    pub fn only_grows(&self) -> bool {
+    fn only_grows(&self) -> bool {
         self.name.ends_with("_total")
     }
 }

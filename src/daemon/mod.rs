@@ -4,9 +4,12 @@
 //! so no race between them, and no caller that leaves, can strand a sandbox half made.
 
 mod counters;
+mod events;
 mod forwards;
+mod host_ports;
 mod log;
 mod own_ports;
+mod policy;
 mod record;
 mod registry;
 mod routes;
@@ -14,6 +17,7 @@ mod scratch;
 mod spec;
 mod state_dir;
 mod supervisor;
+mod watcher;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -21,7 +25,7 @@ use std::sync::Arc;
 use tracing::level_filters::LevelFilter;
 
 pub use self::counters::METRICS;
-pub use self::forwards::Forward;
+pub use self::forwards::{Forward, Kind};
 pub use self::log::Excerpt;
 pub use self::own_ports::HTTP_PORT;
 pub use self::record::{Sandbox, State, View};
@@ -30,11 +34,11 @@ pub use self::spec::{NetworkMode, Spec};
 use self::state_dir::StateDir;
 use crate::api::{self, Access};
 use crate::cli::ServeFlags;
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Result};
 use crate::gateway::{ApiSide, Gateway};
+use crate::outbound::WayOut;
 use crate::sandbox::{MachineSettings, Runtime, Wishes, find_kernel};
-use crate::secret::Secret;
-use crate::settings::{DEFAULT_GATEWAY_PORT, Settings, read_text};
+use crate::settings::{DEFAULT_GATEWAY_PORT, Settings, read_key};
 use crate::signals::Signals;
 use crate::{console, planes};
 
@@ -59,6 +63,7 @@ fn serve(settings: Settings) -> Result<()> {
             Some(path) => Access::KeyHolders(read_key(path)?),
             None => Access::OwnerOrKeyHolders(read_key(&state_dir.key_file().await?)?),
         };
+        let way_out = WayOut::start(&settings.egress)?;
         if !settings.mock {
             check_machines(&settings.machines).await?;
         }
@@ -76,9 +81,10 @@ fn serve(settings: Settings) -> Result<()> {
         }
         tracing::info!("the API listens on {}", listener.address());
 
-        let registry = Arc::new(Registry::new(proxy, gateway, state_dir, settings));
+        let registry = Arc::new(Registry::new(proxy, gateway, way_out, state_dir, settings));
         tokio::select! {
             never = listener.serve(Arc::clone(&registry), access) => match never {},
+            never = registry.follow_rule_files() => match never {},
             _ = signals.next() => tracing::info!("stopping"),
         }
         // A terminal that closes sends SIGHUP twice: once through its shell, and once itself.
@@ -101,13 +107,4 @@ async fn check_machines(settings: &MachineSettings) -> Result<()> {
     let choice = Runtime::Auto.choose(&Wishes::default(), settings).await?;
     tracing::info!("auto chooses the {} runtime: {}", choice.runtime.name(), choice.reason);
     Ok(())
-}
-
-fn read_key(path: &std::path::Path) -> Result<Secret> {
-    Secret::parse(&read_text(path)?).ok_or_else(|| {
-        Error::invalid(
-            format!("{} does not hold a key", path.display()),
-            "Put one word of printable ASCII in it, such as the output of `openssl rand -hex 32`.",
-        )
-    })
 }

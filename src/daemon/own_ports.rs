@@ -3,12 +3,13 @@
 use std::net::{SocketAddr, TcpListener};
 
 use ringway_http::Door;
-use ringway_proxy::Guest;
+use ringway_proxy::{Guest, OwnPort};
 use serde::Serialize;
 
 use super::Sandbox;
 use crate::error::{Context, Result};
 use crate::gateway::Gateway;
+use crate::sandbox::listen_ungranted;
 
 /// The guest's port that `http_port` leads to.
 pub const HTTP_PORT: u16 = 8080;
@@ -26,12 +27,12 @@ impl OwnPorts {
         let door = |port| Door::Own { id: sandbox.id.as_str().into(), place: guest.place(), port };
         let mut ports = Self::default();
         if sandbox.spec.proxy_port {
-            let (listener, address) = bind_beside(gateway.address)?;
+            let (listener, _claim, address) = bind_beside(gateway.address)?;
             gateway.web.listen(listener, door(None)).await?;
             ports.proxy_address = Some(address);
         }
         if sandbox.spec.http_port {
-            let (listener, address) = bind_beside(gateway.address)?;
+            let (listener, _claim, address) = bind_beside(gateway.address)?;
             // Raw bytes could not be asked for a credential.
             if sandbox.spec.secure_access {
                 gateway.web.listen(listener, door(Some(HTTP_PORT))).await?;
@@ -44,9 +45,7 @@ impl OwnPorts {
     }
 }
 
-fn bind_beside(mut address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
+fn bind_beside(mut address: SocketAddr) -> Result<(TcpListener, OwnPort, SocketAddr)> {
     address.set_port(0);
-    let bound = TcpListener::bind(address).and_then(|listener| Ok((listener.local_addr()?, listener)));
-    let (address, listener) = bound.context(format_args!("listen on {}", address.ip()))?;
-    Ok((listener, address))
+    listen_ungranted(address).context(format_args!("listen on {}", address.ip()))
 }

@@ -2,21 +2,25 @@
 
 use std::num::NonZeroU16;
 use std::path::Path;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
-use ringway_proxy::{Counters, Guest, Port, Web};
+use ringway_egress::Policy;
+use ringway_proxy::{Counters, Guest, Port};
 use serde::Serialize;
 use tokio::sync::{SetOnce, watch};
 
-use super::forwards::{Forward, Forwards};
+use super::Registry;
+use super::forwards::{Forward, Forwards, Kind};
+use super::host_ports::HostPorts;
 use super::log::{Excerpt, Log};
 use super::own_ports::OwnPorts;
+use super::policy::Rules;
 use super::routes::Routes;
-use super::spec::Spec;
+use super::spec::{NetworkMode, Spec};
 use crate::error::{Code, Error, Result};
 use crate::limits::SCAN_TIMEOUT;
-use crate::sandbox::{Id, Instance};
+use crate::sandbox::{Id, Instance, Protocol};
 
 pub struct Sandbox {
     pub id: Id,
@@ -26,6 +30,8 @@ pub struct Sandbox {
     pub mock: bool,
     pub(super) vhost_user_socket: Option<String>,
     pub(super) forwards: Forwards,
+    pub(super) host_ports: HostPorts,
+    pub(super) rules: Rules,
     /// As last read, so that totals never fall while it is being removed.
     pub(super) last_counters: watch::Sender<Counters>,
 
@@ -60,6 +66,8 @@ pub struct View<'a> {
     state: State,
     #[serde(flatten)]
     spec: &'a Spec,
+    host_ports: Vec<u16>,
+    network_policy: Option<Policy>,
     runtime_reason: &'a str,
     workdir: Option<std::borrow::Cow<'a, str>>,
     token: String,
@@ -75,15 +83,18 @@ pub struct View<'a> {
 }
 
 impl Sandbox {
-    pub(super) fn new(id: Id, spec: Spec, web: Web, max_forwards: usize, mock: bool) -> Result<Self> {
+    pub(super) fn new(id: Id, mut spec: Spec, registry: &Registry) -> Result<Self> {
+        let Registry { gateway, way_out, events, settings, .. } = registry;
         Ok(Self {
-            routes: Routes::new(web, id.clone(), &spec)?,
+            routes: Routes::new(gateway.web.clone(), id.clone(), &spec)?,
+            host_ports: HostPorts::new(&std::mem::take(&mut spec.host_ports))?,
+            rules: Rules::new(&way_out.authority, Arc::clone(events), id.clone(), spec.network_policy.take()),
             id,
             spec,
             created_at: SystemTime::now(),
-            mock,
+            mock: settings.mock,
             vhost_user_socket: None,
-            forwards: Forwards::new(max_forwards),
+            forwards: Forwards::new(settings.max_forwards),
             last_counters: watch::Sender::default(),
             instance: OnceLock::new(),
             own_ports: OnceLock::new(),
@@ -117,6 +128,8 @@ impl Sandbox {
             id: &self.id,
             state,
             spec: &self.spec,
+            host_ports: self.host_ports(),
+            network_policy: self.rules.given(),
             runtime_reason: &self.spec.runtime_reason,
             workdir: self
                 .spec
@@ -148,11 +161,16 @@ impl Sandbox {
         self.forwards.list()
     }
 
-    pub async fn forward(&self, host_port: Option<NonZeroU16>, guest_port: NonZeroU16) -> Result<Forward> {
-        self.forwards.open(self.connected_guest()?, host_port, guest_port).await
+    pub async fn forward(
+        &self,
+        host_port: Option<NonZeroU16>,
+        guest_port: NonZeroU16,
+        kind: Kind,
+    ) -> Result<Forward> {
+        self.forwards.open(self.connected_guest()?, &self.routes, host_port, guest_port, kind).await
     }
 
-    /// A forward to `guest_port`, opened only if there is none.
+    /// A plain forward to `guest_port`, opened only if there is none.
     pub async fn any_forward(&self, guest_port: NonZeroU16) -> Result<Forward> {
         self.forwards.find_or_open(self.connected_guest()?, guest_port).await
     }
@@ -161,8 +179,8 @@ impl Sandbox {
         self.own_ports.get().copied().unwrap_or_default()
     }
 
-    pub async fn close_forward(&self, host_port: u16) -> Result<Forward> {
-        self.forwards.close(self.guest()?, host_port).await
+    pub async fn close_forward(&self, host_port: u16, protocol: Option<Protocol>) -> Result<Forward> {
+        self.forwards.close(self.guest()?, host_port, protocol).await
     }
 
     /// What listens in the guest now.
@@ -201,7 +219,21 @@ impl Sandbox {
         Ok(instance.ok_or(ringway_proxy::Error::NotConnected)?.guest())
     }
 
-    fn connected_guest(&self) -> Result<&Guest> {
+    /// The guest that a change of `field` must reach. A mock has none, and one that starts later reads the record.
+    pub(super) fn guest_to_let_out(&self, field: &str) -> Result<Option<&Guest>> {
+        if self.spec.network_mode == NetworkMode::Host {
+            return Err(Error::invalid(
+                format!("`network_mode: host` cannot keep {field}, as its traffic does not pass Ringway"),
+                "Create the sandbox without `network_mode`.",
+            ));
+        }
+        if self.doomed.initialized() {
+            return Err(ringway_proxy::Error::Removed.into());
+        }
+        Ok(self.instance.get().map(Instance::guest))
+    }
+
+    pub fn connected_guest(&self) -> Result<&Guest> {
         let guest = self.guest()?;
         let connected = guest.status().borrow().connected;
         connected.then_some(guest).ok_or(Error::from(ringway_proxy::Error::NotConnected))

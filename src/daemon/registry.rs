@@ -1,15 +1,18 @@
 //! The sandboxes, by id. An id is taken from the start of its creation until nothing is left of it.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use ringway_proxy::Proxy;
 
 use super::counters::Totals;
+use super::events::Events;
 use super::{Sandbox, Spec, StateDir, forwards, supervisor};
 use crate::error::{Code, Result};
 use crate::gateway::Gateway;
 use crate::limits::MAX_SANDBOXES;
+use crate::outbound::WayOut;
 use crate::sandbox::{Id, Runtime};
 use crate::settings::Settings;
 
@@ -17,6 +20,8 @@ pub struct Registry {
     table: Mutex<Table>,
     pub(super) proxy: Proxy,
     pub gateway: Gateway,
+    pub way_out: WayOut,
+    pub events: Arc<Events>,
     pub(super) state_dir: StateDir,
     pub settings: Settings,
 }
@@ -30,8 +35,15 @@ struct Table {
 }
 
 impl Registry {
-    pub(super) fn new(proxy: Proxy, gateway: Gateway, state_dir: StateDir, settings: Settings) -> Self {
-        Self { table: Mutex::default(), proxy, gateway, state_dir, settings }
+    pub(super) fn new(
+        proxy: Proxy,
+        gateway: Gateway,
+        way_out: WayOut,
+        state_dir: StateDir,
+        settings: Settings,
+    ) -> Self {
+        let events = Arc::new(Events::new());
+        Self { table: Mutex::default(), proxy, gateway, way_out, events, state_dir, settings }
     }
 
     /// Returns once the sandbox is ready. After an error, nothing is left of it.
@@ -42,7 +54,7 @@ impl Registry {
             return Err(forwards::too_many(max_forwards));
         }
         let id = spec.id.take().map_or_else(Id::generate, Ok)?;
-        let mut sandbox = Sandbox::new(id, spec, self.gateway.web.clone(), max_forwards, mock)?;
+        let mut sandbox = Sandbox::new(id, spec, self)?;
         if sandbox.spec.runtime == Runtime::Attach && sandbox.spec.vsock_uds.is_none() && !mock {
             sandbox.vhost_user_socket = Some(self.state_dir.reachable_socket(&sandbox.id));
         }
@@ -103,6 +115,18 @@ impl Registry {
         totals
     }
 
+    /// Cuts what new rule files deny, each time that they change.
+    pub(super) async fn follow_rule_files(&self) -> Infallible {
+        let mut changes = self.way_out.authority.changes();
+        while changes.changed().await.is_ok() {
+            // Apart, so that one that is starting holds up no other.
+            for sandbox in self.list() {
+                tokio_uring::spawn(async move { sandbox.recheck().await });
+            }
+        }
+        std::future::pending().await
+    }
+
     /// Deletes every sandbox, all at once, and refuses new ones.
     pub(super) async fn close(&self) {
         self.table().closed = true;
@@ -111,6 +135,7 @@ impl Registry {
         for sandbox in sandboxes {
             sandbox.gone.wait().await;
         }
+        tokio::join!(self.events.close(), self.way_out.log.flush());
         if let Some(log) = &self.gateway.access_log {
             log.flush().await;
         }

@@ -1,7 +1,8 @@
 //! A sandbox as its HTTP routes see it: what the data plane is told, and the token that guards it.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use arc_swap::ArcSwap;
 use ringway_http::{Backend, Site, SiteOptions};
 use ringway_proxy::Web;
 
@@ -14,14 +15,11 @@ pub struct Routes {
     web: Web,
     id: Id,
     options: SiteOptions,
-    /// Held while the data plane is told, so that the last change is the one in force.
-    current: Mutex<Current>,
-}
-
-struct Current {
-    token: Secret,
-    /// `None` while the id is not this sandbox's to publish.
-    backend: Option<Backend>,
+    /// Gated forwards read it from their core.
+    token: Arc<ArcSwap<Secret>>,
+    /// `None` while the id is not this sandbox's to publish. It is held while the data plane is told, so that the
+    /// last change is the one in force.
+    backend: Mutex<Option<Backend>>,
 }
 
 impl Routes {
@@ -31,51 +29,54 @@ impl Routes {
             rewrite_host: spec.host_header == HostHeader::Rewrite,
             keep_prefix: spec.keep_prefix,
         };
-        Ok(Self {
-            web,
-            id,
-            options,
-            current: Mutex::new(Current { token: Secret::generate()?, backend: None }),
-        })
+        let token = Arc::new(ArcSwap::from_pointee(Secret::generate()?));
+        Ok(Self { web, id, options, token, backend: Mutex::default() })
     }
 
     pub(super) fn publish(&self, backend: Backend) {
-        let mut current = self.current();
-        current.backend = Some(backend);
-        self.web.publish(self.site_of(&current));
+        let mut current = self.backend();
+        *current = Some(backend);
+        self.web.publish(self.site_of(*current));
     }
 
     pub(super) fn withdraw(&self) {
-        let mut current = self.current();
-        current.backend = None;
+        let mut current = self.backend();
+        *current = None;
         self.web.withdraw(self.id.as_str());
     }
 
     pub fn token(&self) -> String {
-        self.current().token.reveal().into()
+        self.token.load().reveal().into()
+    }
+
+    /// Tells whether what is offered is the token of that moment. It takes no lock.
+    pub(super) fn token_check(&self) -> impl Fn(&[u8]) -> bool + Send + use<> {
+        let token = Arc::clone(&self.token);
+        move |offered| token.load().matches(offered)
     }
 
     /// Returns the new token. The old one, and every link, cookie and route signed with it, is now refused.
     pub fn rotate_token(&self) -> Result<String> {
-        let mut current = self.current();
-        if current.backend.is_none() {
+        let current = self.backend();
+        if current.is_none() {
             return Err(ringway_proxy::Error::Removed.into());
         }
-        current.token = Secret::generate()?;
-        self.web.publish(self.site_of(&current));
-        Ok(current.token.reveal().into())
+        self.token.store(Secret::generate()?.into());
+        self.web.publish(self.site_of(*current));
+        Ok(self.token())
     }
 
     /// What signs its links.
     pub fn site(&self) -> Site {
-        self.site_of(&self.current())
+        self.site_of(*self.backend())
     }
 
-    fn site_of(&self, Current { token, backend }: &Current) -> Site {
-        Site::new(self.id.as_str(), token.reveal(), self.options, backend.unwrap_or(Backend::Starting))
+    fn site_of(&self, backend: Option<Backend>) -> Site {
+        let backend = backend.unwrap_or(Backend::Starting);
+        Site::new(self.id.as_str(), self.token.load().reveal(), self.options, backend)
     }
 
-    fn current(&self) -> MutexGuard<'_, Current> {
-        self.current.lock().unwrap_or_else(PoisonError::into_inner)
+    fn backend(&self) -> MutexGuard<'_, Option<Backend>> {
+        self.backend.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

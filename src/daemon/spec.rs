@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::num::{NonZeroU16, NonZeroU32, NonZeroU64};
 use std::path::PathBuf;
 
+use ringway_egress::Policy;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
@@ -36,17 +37,19 @@ pub struct Spec {
     kernel: Option<PathBuf>,
     vcpus: Option<NonZeroU32>,
     memory_mib: Option<NonZeroU32>,
+    pub identity_headers: bool,
+
+    // These can change, so the sandbox takes them away.
+    #[serde(skip_serializing)]
+    pub(super) host_ports: Vec<NonZeroU16>,
+    #[serde(skip_serializing)]
+    pub(super) network_policy: Option<Policy>,
 
     // The daemon fills these in.
     #[serde(skip)]
     pub runtime_reason: String,
     #[serde(skip)]
     pub machine: Option<Blueprint>,
-
-    // Only the defaults of these are implemented.
-    host_ports: Vec<NonZeroU16>,
-    identity_headers: bool,
-    network_policy: Option<serde_json::Map<String, serde_json::Value>>,
 }
 
 #[derive(Default, PartialEq, Deserialize, Serialize)]
@@ -58,13 +61,12 @@ pub enum NetworkMode {
 }
 
 impl Spec {
-    /// Refuses what is wrong or not implemented, and replaces `auto` by the chosen runtime.
+    /// Refuses what is wrong, and replaces `auto` by the chosen runtime.
     pub(super) async fn settle(&mut self, settings: &Settings) -> Result<()> {
         self.check_values()?;
         if self.network_mode == NetworkMode::Host {
             self.check_host_network(settings)?;
         }
-        self.check_implemented()?;
         if self.runtime == Runtime::Attach {
             let fields = [
                 ("command", !self.command.is_empty()),
@@ -142,6 +144,8 @@ impl Spec {
             ("is for the `process` runtime only", "Use that runtime, or leave `network_mode` out.")
         } else if self.network_policy.is_some() {
             ("cannot keep a `network_policy`, as its traffic does not pass Ringway", "Leave one of them out.")
+        } else if !self.host_ports.is_empty() {
+            ("cannot keep `host_ports`, as it reaches every port of the host", "Leave one of them out.")
         } else if self.secure_access {
             ("cannot keep `secure_access`, as anyone can dial its ports directly", "Leave one of them out.")
         } else if settings.api_key_file.is_none() {
@@ -153,15 +157,6 @@ impl Spec {
             return Ok(());
         };
         Err(Error::invalid(format!("`network_mode: host` {fault}"), remediation))
-    }
-
-    fn check_implemented(&self) -> Result<()> {
-        let missing = first([
-            ("`host_ports`", !self.host_ports.is_empty()),
-            ("`identity_headers`", self.identity_headers),
-            ("`network_policy`", self.network_policy.is_some()),
-        ]);
-        missing.map_or(Ok(()), |what| Err(Error::not_implemented(what)))
     }
 }
 

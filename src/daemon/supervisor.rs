@@ -10,7 +10,8 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::log::Log;
 use super::own_ports::OwnPorts;
 use super::state_dir::Folder;
-use super::{NetworkMode, Registry, Sandbox, scratch};
+use super::watcher::Watcher;
+use super::{Kind, NetworkMode, Registry, Sandbox, scratch};
 use crate::error::{Code, Context, Error, Result};
 use crate::limits::FLUSH_TIMEOUT;
 use crate::sandbox::{Instance, Launch, Runtime};
@@ -21,8 +22,10 @@ pub(super) async fn start(registry: Arc<Registry>, sandbox: Arc<Sandbox>) -> Res
     let (ready, is_ready) = oneshot::channel();
     let life = tokio_uring::spawn(async move {
         let folder = registry.state_dir.folder(&sandbox.id);
-        let outcome = live(&registry, &sandbox, &folder, ready).await;
+        let mut watcher = Watcher::created(&registry.events, &sandbox);
+        let outcome = live(&registry, &sandbox, &folder, &mut watcher, ready).await;
         tear_down(&sandbox, &folder).await;
+        watcher.deleted(outcome.as_ref().err());
         registry.forget(&sandbox);
         let _ = sandbox.gone.set(());
         match &outcome {
@@ -42,6 +45,7 @@ async fn live(
     registry: &Registry,
     sandbox: &Sandbox,
     folder: &Folder,
+    watcher: &mut Watcher<'_>,
     ready: oneshot::Sender<()>,
 ) -> Result<()> {
     let (id, began) = (&sandbox.id, Instant::now());
@@ -49,6 +53,7 @@ async fn live(
         set_up(registry, sandbox, folder).await?;
     }
     let _ = sandbox.started.set(());
+    watcher.look();
     // The caller may have left. The sandbox stays, as it would had the answer been lost on the way.
     let _ = ready.send(());
     let (runtime, reason) = (sandbox.spec.runtime.name(), &sandbox.spec.runtime_reason);
@@ -74,7 +79,9 @@ async fn live(
         _ = sandbox.doomed.wait() => {}
         Some(()) = expiry => tracing::info!("sandbox {id} has run out of time"),
         Some(()) = log_exit => {}
+        never = watcher.follow() => match never {},
     }
+    watcher.look();
     Ok(())
 }
 
@@ -85,13 +92,9 @@ async fn set_up(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Resu
         Runtime::Attach => None,
         _ => Some(prepare_launch(registry, sandbox, folder).await?),
     };
-    let instance = match &sandbox.spec.vsock_uds {
-        Some(path) => Instance::attach_hybrid(&registry.proxy, &sandbox.id, path).await?,
-        None => Instance::start(&registry.proxy, &sandbox.id, folder.socket(), launch).await?,
-    };
-    let instance = sandbox.instance.get_or_init(|| instance);
+    let instance = start_instance(registry, sandbox, folder, launch).await?;
     for &port in &sandbox.spec.ports {
-        sandbox.forwards.open(instance.guest(), None, port).await?;
+        sandbox.forwards.open(instance.guest(), &sandbox.routes, None, port, Kind::default()).await?;
     }
     let _ = sandbox.own_ports.set(OwnPorts::open(&registry.gateway, sandbox, instance.guest()).await?);
     tokio::select! {
@@ -109,6 +112,27 @@ async fn set_up(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Resu
             Err(error) => Err(with_last_words(error, sandbox).await),
         },
     }
+}
+
+async fn start_instance<'a>(
+    Registry { proxy, way_out, .. }: &Registry,
+    sandbox: &'a Sandbox,
+    folder: &Folder,
+    launch: Option<Launch>,
+) -> Result<&'a Instance> {
+    let Sandbox { id, spec, host_ports, rules, .. } = sandbox;
+    // A change of grants or policy then comes either before the guest is told, or after it can be found.
+    let _turns = (host_ports.turn.lock().await, rules.turn.lock().await);
+    let outbound =
+        way_out.outbound(id, Arc::clone(&rules.egress), spec.identity_headers, sandbox.host_ports());
+    let instance = match &spec.vsock_uds {
+        Some(path) => Instance::attach_hybrid(proxy, id, path, outbound).await?,
+        None => {
+            let outbound = (spec.network_mode == NetworkMode::Bridge).then_some(outbound);
+            Instance::start(proxy, id, folder.socket(), launch, outbound).await?
+        }
+    };
+    Ok(sandbox.instance.get_or_init(|| instance))
 }
 
 async fn prepare_launch(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Result<Launch> {
@@ -155,6 +179,7 @@ async fn tear_down(sandbox: &Sandbox, folder: &Folder) {
         instance.stop().await;
     }
     sandbox.forwards.clear().await;
+    sandbox.host_ports.clear().await;
     if let Some(log) = sandbox.log.get() {
         log.stop().await;
     }

@@ -55,7 +55,7 @@ pub(super) async fn sandbox(proxy: &Proxy, choice: &Choice) -> Result<String> {
         console: None,
     };
     let instance =
-        Instance::start(proxy, &Id::generate()?, folder.path().join(SOCKET_NAME), Some(launch)).await?;
+        Instance::start(proxy, &Id::generate()?, folder.path().join(SOCKET_NAME), Some(launch), None).await?;
     let limit = choice.machine.as_ref().map_or(CONNECT_TIMEOUT, |machine| machine.boot_timeout);
     let run = async {
         instance.ready().await?;

@@ -13,6 +13,7 @@ use ringway_proxy::{Proxy, Web, WebConfig};
 pub use self::access_log::AccessLog;
 pub use self::public::Public;
 use crate::error::{Context, Error, Result};
+use crate::sandbox::listen_ungranted;
 use crate::settings::{DEFAULT_GATEWAY_PORT, GatewaySettings};
 
 /// What the API's listener, whose `expose` route the data plane serves, has to tell it.
@@ -74,11 +75,10 @@ fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
 }
 
 fn bind_default() -> Result<TcpListener> {
+    let on = |port| listen_ungranted((Ipv4Addr::LOCALHOST, port).into()).map(|(listener, ..)| listener);
     let anywhere = |error: io::Error| match error.kind() {
-        ErrorKind::AddrInUse => TcpListener::bind((Ipv4Addr::LOCALHOST, 0)),
+        ErrorKind::AddrInUse => on(0),
         _ => Err(error),
     };
-    TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_GATEWAY_PORT))
-        .or_else(anywhere)
-        .context("open the gateway")
+    on(DEFAULT_GATEWAY_PORT).or_else(anywhere).context("open the gateway")
 }

@@ -1,6 +1,7 @@
 //! `ringway run`: one sandbox, with no daemon, that behaves like its command.
 
 mod boot;
+mod outbound;
 mod ports;
 mod terminal;
 
@@ -14,6 +15,7 @@ use ringway_proxy::{Guest, Proxy, Web};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::level_filters::LevelFilter;
 
+use self::outbound::Outside;
 use self::ports::Ports;
 use self::terminal::Terminal;
 use crate::cli::RunFlags;
@@ -50,12 +52,17 @@ pub fn main(flags: RunFlags) -> ExitCode {
     FAILED.into()
 }
 
-async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json, boot_timeout }: RunFlags) -> Result<i32> {
+async fn run(
+    proxy: &Proxy,
+    RunFlags { sandbox: flags, egress, json, boot_timeout }: RunFlags,
+) -> Result<i32> {
     let wishes = Wishes { kernel: flags.kernel, vcpus: flags.vcpus, memory_mib: flags.memory };
     let machines = settings::machines_by_environment(boot_timeout)?;
     let choice = flags.runtime.unwrap_or_default().choose(&wishes, &machines).await?;
     let id = flags.name.map_or_else(Id::generate, Ok)?;
-    let hidden = settings::hidden_by_environment()?;
+    let mut hidden = settings::hidden_by_environment()?;
+    // First, so that no listener of ours takes a port that is granted.
+    let (mut outside, outbound) = Outside::open(&id, flags.outbound, egress, &mut hidden, json)?;
     // Before the command starts, so that a taken port stops it from running at all.
     let listeners = ports::bind(&flags.ports)?;
     let gateway = Gateway::start(proxy, &GatewaySettings::default(), None).await?;
@@ -84,9 +91,10 @@ async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json, boot_timeout }: Run
         machine: choice.machine.clone(),
         console: None,
     };
-    let instance = Instance::start(proxy, &id, folder.path().join(SOCKET_NAME), Some(launch)).await?;
+    let socket = folder.path().join(SOCKET_NAME);
+    let instance = Instance::start(proxy, &id, socket, Some(launch), Some(outbound)).await?;
 
-    let outcome = async {
+    let life = async {
         let mut ports = Ports::new(instance.guest(), &id, &gateway.public, &choice, listeners, json).await?;
         // With the socket gone, not even SIGKILL leaves anything behind. A VMM has connected to it already.
         if instance.is_machine() {
@@ -115,10 +123,14 @@ async fn run(proxy: &Proxy, RunFlags { sandbox: flags, json, boot_timeout }: Run
         };
         until_stopped(&mut signals, finish).await;
         flushed.map(|()| code)
-    }
-    .await;
+    };
+    let outcome = tokio::select! {
+        outcome = life => outcome,
+        never = outside.attend(instance.guest()) => match never {},
+    };
     instance.stop().await;
     until_stopped(&mut signals, terminal.drain()).await;
+    outside.finish().await;
     outcome
 }
 

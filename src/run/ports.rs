@@ -1,7 +1,7 @@
 //! Gives each port that listens in the guest an address on the host, and says so.
 
 use std::collections::BTreeMap;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::num::NonZeroU16;
 
 use ringway_proxy::{ForwardId, Guest, Port};
@@ -12,7 +12,7 @@ use crate::console;
 use crate::error::{Code, Error, Result};
 use crate::gateway::Public;
 use crate::limits::MAX_AUTOMATIC_FORWARDS;
-use crate::sandbox::{Choice, Id, listen_for_clients};
+use crate::sandbox::{Choice, Entrance, Id, Protocol};
 use crate::settings::{DEFAULT_API_PORT, DEFAULT_GATEWAY_PORT};
 
 /// Never given to a guest unasked, even when free: it would be sent the keys and links meant for a daemon.
@@ -20,7 +20,7 @@ const RINGWAYS_PORTS: [u16; 2] = [DEFAULT_API_PORT, DEFAULT_GATEWAY_PORT];
 
 /// A port from `-p`, bound and not yet served.
 pub(super) struct Published {
-    listener: TcpListener,
+    entrance: Entrance,
     host: SocketAddr,
     guest_port: NonZeroU16,
 }
@@ -31,7 +31,9 @@ pub(super) struct Ports<'a> {
     gateway: &'a Public,
     choice: &'a Choice,
     json: bool,
+    /// Those for TCP.
     forwards: Vec<Forward>,
+    udp_forwards: Vec<ForwardId>,
     /// What listened when last we looked, and in which program.
     listening: BTreeMap<NonZeroU16, String>,
 }
@@ -48,18 +50,29 @@ pub(super) fn bind(mappings: &[Mapping]) -> Result<Vec<Published>> {
     // Named host ports first, so that no mere preference takes one.
     let mut mappings = mappings.to_vec();
     mappings.sort_by_key(|mapping| mapping.host_port.is_none());
-    let bind = |Mapping { host_port, guest_port }| {
-        let (listener, host) = match host_port {
-            Some(_) => listen_for_clients(host_port)?,
-            None => listen_preferably_on(guest_port)?,
+    let bind = |Mapping { host_port, guest_port, protocol }| {
+        let (entrance, host) = match host_port {
+            Some(_) => Entrance::bind(protocol, host_port)?,
+            None => bind_preferably(protocol, guest_port)?,
         };
-        Ok(Published { listener, host, guest_port })
+        Ok(Published { entrance, host, guest_port })
     };
     mappings.into_iter().map(bind).collect()
 }
 
-fn listen_preferably_on(port: NonZeroU16) -> Result<(TcpListener, SocketAddr)> {
-    listen_for_clients(Some(port)).or_else(|_| listen_for_clients(None))
+fn bind_preferably(protocol: Protocol, port: NonZeroU16) -> Result<(Entrance, SocketAddr)> {
+    Entrance::bind(protocol, Some(port)).or_else(|_| Entrance::bind(protocol, None))
+}
+
+/// Said at the start, since the guest does not report what listens for UDP.
+fn say_udp(port: NonZeroU16, host: SocketAddr, json: bool) {
+    if json {
+        console::say_json(
+            &json!({ "event": "forwarding", "guest_port": port, "host": host, "protocol": "udp" }),
+        );
+    } else {
+        console::say(&format!("port {port}/udp is at {host}"));
+    }
 }
 
 impl<'a> Ports<'a> {
@@ -71,12 +84,18 @@ impl<'a> Ports<'a> {
         published: Vec<Published>,
         json: bool,
     ) -> Result<Self> {
-        let mut forwards = Vec::new();
-        for Published { listener, host, guest_port } in published {
-            let id = guest.forward(listener, guest_port.get()).await?;
-            forwards.push(Forward { id, host, guest_port, automatic: false });
+        let (mut forwards, mut udp_forwards) = (Vec::new(), Vec::new());
+        for Published { entrance, host, guest_port } in published {
+            let is_udp = matches!(entrance, Entrance::Udp(_));
+            let id = entrance.forward(guest, guest_port).await?;
+            if is_udp {
+                udp_forwards.push(id);
+                say_udp(guest_port, host, json);
+            } else {
+                forwards.push(Forward { id, host, guest_port, automatic: false });
+            }
         }
-        Ok(Self { guest, id, gateway, choice, json, forwards, listening: BTreeMap::new() })
+        Ok(Self { guest, id, gateway, choice, json, forwards, udp_forwards, listening: BTreeMap::new() })
     }
 
     /// Takes the guest's newest list of what listens.
@@ -98,8 +117,8 @@ impl<'a> Ports<'a> {
 
     /// Accepts no more clients. Those connected carry on.
     pub async fn close_all(self) {
-        for forward in self.forwards {
-            self.guest.close_forward(forward.id).await;
+        for id in self.forwards.iter().map(|forward| forward.id).chain(self.udp_forwards) {
+            self.guest.close_forward(id).await;
         }
     }
 
@@ -111,12 +130,12 @@ impl<'a> Ports<'a> {
             let cause = format!("{MAX_AUTOMATIC_FORWARDS} ports are forwarded already");
             return Err(Code::TooManyStreams.because(cause, format!("Ask for it with `-p {guest_port}`.")));
         }
-        let (listener, host) = if RINGWAYS_PORTS.contains(&guest_port.get()) {
-            listen_for_clients(None)?
+        let (entrance, host) = if RINGWAYS_PORTS.contains(&guest_port.get()) {
+            Entrance::bind(Protocol::Tcp, None)?
         } else {
-            listen_preferably_on(guest_port)?
+            bind_preferably(Protocol::Tcp, guest_port)?
         };
-        let id = self.guest.forward(listener, guest_port.get()).await?;
+        let id = entrance.forward(self.guest, guest_port).await?;
         self.forwards.push(Forward { id, host, guest_port, automatic: true });
         Ok(())
     }

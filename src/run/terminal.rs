@@ -19,6 +19,8 @@ use rustix::termios::{
 };
 use tokio::sync::oneshot;
 
+use crate::readiness::{copy_of, when_ready, write_all};
+
 /// How long a background job leaves typed input to the foreground before it looks again.
 const BACKGROUND_PAUSE: Duration = Duration::from_millis(100);
 
@@ -159,34 +161,9 @@ fn pass_input(mut from: File, mut to: File) -> io::Result<()> {
 fn pass_output(mut from: File, mut to: File) {
     let mut buffer = [0; 4096];
     while let Ok(length @ 1..) = when_ready(&mut from, PollFlags::IN, |from| from.read(&mut buffer)) {
-        let mut rest = &buffer[..length];
         // If the terminal has gone, the output is dropped, and the command is not held up.
-        while !rest.is_empty()
-            && let Ok(written @ 1..) = when_ready(&mut to, PollFlags::OUT, |to| to.write(rest))
-        {
-            rest = &rest[written..];
-        }
+        let _ = write_all(&mut to, &buffer[..length]);
     }
-}
-
-/// Blocks even if another program has left the terminal non-blocking.
-fn when_ready(
-    file: &mut File,
-    events: PollFlags,
-    mut attempt: impl FnMut(&mut File) -> io::Result<usize>,
-) -> io::Result<usize> {
-    loop {
-        match attempt(file) {
-            Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
-                retry_on_intr(|| poll(&mut [PollFd::new(file, events)], None))?;
-            }
-            result => return result,
-        }
-    }
-}
-
-fn copy_of(descriptor: impl AsFd) -> io::Result<File> {
-    descriptor.as_fd().try_clone_to_owned().map(File::from)
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {

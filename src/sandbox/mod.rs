@@ -13,12 +13,12 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
-use ringway_proxy::{Guest, GuestConfig, Proxy};
+use ringway_proxy::{Guest, GuestConfig, Outbound, Proxy};
 use serde::{Deserialize, Serialize};
 
 pub use self::id::Id;
 pub use self::listen::{
-    FILES_SOCKET_NAME, SOCKET_NAME, listen_for_clients, listen_for_guest, private_folder,
+    Entrance, FILES_SOCKET_NAME, Protocol, SOCKET_NAME, listen_for_guest, listen_ungranted, private_folder,
 };
 use self::machine::Machine;
 use self::process::Process;
@@ -94,13 +94,23 @@ impl Body {
 
 impl Instance {
     /// Serves a device at `socket`, and starts `launch` behind it. Without one, the caller brings a VMM.
-    pub async fn start(proxy: &Proxy, id: &Id, socket: PathBuf, launch: Option<Launch>) -> Result<Self> {
+    /// Without `outbound`, nothing leaves it through Ringway.
+    pub async fn start(
+        proxy: &Proxy,
+        id: &Id,
+        socket: PathBuf,
+        launch: Option<Launch>,
+        outbound: Option<Outbound>,
+    ) -> Result<Self> {
         let listener = listen_for_guest(&socket)?;
         // Running out in the middle of the vhost-user handshake would show only as a timeout.
         let room: io::Result<Vec<_>> = (0..START_DESCRIPTORS).map(|_| listener.try_clone()).collect();
         drop(room.context("find descriptors for a sandbox")?);
         let config = GuestConfig { name: id.to_string(), listener, require_sealed_memory: launch.is_some() };
         let guest = proxy.add_guest(config).await?;
+        if let Some(outbound) = outbound {
+            guest.let_out(outbound).await?;
+        }
         let Some(launch) = launch else { return Ok(Self { body: Body::Attached, guest }) };
         match Body::start(id, socket, launch).await {
             Ok(body) => Ok(Self { body, guest }),
@@ -112,8 +122,10 @@ impl Instance {
     }
 
     /// Attaches the guest of a VMM that has, or will have, its hybrid vsock socket at `path`.
-    pub async fn attach_hybrid(proxy: &Proxy, id: &Id, path: &Path) -> Result<Self> {
-        Ok(Self { body: Body::Attached, guest: hybrid::add_guest(proxy, id, path).await? })
+    pub async fn attach_hybrid(proxy: &Proxy, id: &Id, path: &Path, outbound: Outbound) -> Result<Self> {
+        let guest = hybrid::add_guest(proxy, id, path).await?;
+        guest.let_out(outbound).await?;
+        Ok(Self { body: Body::Attached, guest })
     }
 
     pub fn guest(&self) -> &Guest {

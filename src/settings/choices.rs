@@ -8,8 +8,8 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 
-use super::read_text;
-use super::values::{Domain, LogTarget, Network, PublicHost, Timeout};
+use super::values::{Domain, LogTarget, Network, PublicHost, Resolver, Timeout};
+use super::{read_text, rule_paths};
 use crate::error::{Error, Result};
 
 #[derive(Args, Default, Deserialize)]
@@ -72,6 +72,13 @@ pub struct Choices {
     #[arg(long, env = "RINGWAY_MAX_FORWARDS", value_name = "N")]
     #[serde(alias = "max_forwards")]
     pub(super) max_forwards: Option<usize>,
+    /// The folder with deny.always and allow.always, which outrank every sandbox's policy [default: none]
+    #[arg(long, env = "RINGWAY_RULES_DIR", value_name = "DIR")]
+    #[serde(alias = "rules_dir")]
+    pub(super) rules_dir: Option<PathBuf>,
+    /// The resolver that is asked for the names that sandboxes may reach [default: the system's]
+    #[arg(long, env = "RINGWAY_DNS", value_name = "IP[:PORT]")]
+    pub(super) dns: Option<Resolver>,
     /// The kernel of virtual machines, a bzImage [default: the newest in /boot that has its modules]
     #[arg(long, env = "RINGWAY_KERNEL", value_name = "FILE")]
     pub(super) kernel: Option<PathBuf>,
@@ -83,6 +90,17 @@ pub struct Choices {
     #[arg(long, env = "RINGWAY_MOCK", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
     pub(super) mock: Option<bool>,
+}
+
+/// The two of those that `run` takes as well.
+#[derive(Args)]
+pub struct EgressChoices {
+    /// The folder with deny.always and allow.always, which outrank --allow [default: none]
+    #[arg(long, env = "RINGWAY_RULES_DIR", value_name = "DIR")]
+    pub(super) rules_dir: Option<PathBuf>,
+    /// The resolver that is asked for the names that the command may reach [default: the system's]
+    #[arg(long, env = "RINGWAY_DNS", value_name = "IP[:PORT]")]
+    pub(super) dns: Option<Resolver>,
 }
 
 impl Choices {
@@ -97,9 +115,12 @@ impl Choices {
                 "Mend the file. Its keys are the flags of `ringway serve --help`.",
             )
         })?;
-        let Self { api_key_file, state_dir, tls_cert, tls_key, kernel, access_log, .. } = &mut choices;
+        let Self { api_key_file, state_dir, tls_cert, tls_key, kernel, rules_dir, access_log, .. } =
+            &mut choices;
         let log = if let Some(LogTarget::File(log)) = access_log { Some(log) } else { None };
-        for named in [api_key_file, state_dir, tls_cert, tls_key, kernel].into_iter().flatten().chain(log) {
+        for named in
+            [api_key_file, state_dir, tls_cert, tls_key, kernel, rules_dir].into_iter().flatten().chain(log)
+        {
             *named = path.parent().unwrap_or(path).join(&named);
         }
         Ok(choices)
@@ -107,6 +128,7 @@ impl Choices {
 
     pub(super) fn private_paths(&self) -> impl Iterator<Item = PathBuf> {
         let log = if let Some(LogTarget::File(log)) = &self.access_log { Some(log) } else { None };
-        [&self.state_dir, &self.api_key_file, &self.tls_key].into_iter().flatten().chain(log).cloned()
+        let named = [&self.state_dir, &self.api_key_file, &self.tls_key].into_iter().flatten().chain(log);
+        named.cloned().chain(self.rules_dir.as_deref().into_iter().flat_map(rule_paths))
     }
 }

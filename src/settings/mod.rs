@@ -1,6 +1,7 @@
 //! The daemon's settings: flags, then `RINGWAY_*` variables, then the configuration file, then defaults.
 
 mod choices;
+mod client;
 mod values;
 
 use std::env;
@@ -14,11 +15,13 @@ use std::time::Duration;
 use ringway_http::IpNet;
 use ringway_http::limits::{HEAD_TIMEOUT, IDLE_TIMEOUT};
 
-pub use self::choices::Choices;
+pub use self::choices::{Choices, EgressChoices};
+pub use self::client::{ApiAddress, ClientSettings};
 pub use self::values::{Host, LogTarget, PublicHost, Timeout};
 use crate::error::{Context, Error, Result};
 use crate::limits::{DEFAULT_BOOT_TIMEOUT, DEFAULT_MAX_FORWARDS, MAX_FILE_BYTES};
 use crate::sandbox::MachineSettings;
+use crate::secret::Secret;
 
 pub const DEFAULT_API_PORT: u16 = 7700;
 pub const DEFAULT_GATEWAY_PORT: u16 = 28888;
@@ -30,10 +33,17 @@ pub struct Settings {
     pub state_dir: PathBuf,
     pub cores: Option<NonZeroUsize>,
     pub max_forwards: usize,
+    pub egress: EgressSettings,
     pub machines: MachineSettings,
     pub mock: bool,
     /// What no sandbox may see.
     pub hidden: Vec<PathBuf>,
+}
+
+pub struct EgressSettings {
+    pub rules_dir: Option<PathBuf>,
+    /// `None` is the system's.
+    pub dns: Option<SocketAddr>,
 }
 
 pub struct GatewaySettings {
@@ -66,6 +76,12 @@ impl Default for GatewaySettings {
             head_timeout: HEAD_TIMEOUT,
             idle_timeout: IDLE_TIMEOUT,
         }
+    }
+}
+
+impl EgressSettings {
+    pub fn private_paths(&self) -> impl Iterator<Item = PathBuf> {
+        self.rules_dir.as_deref().into_iter().flat_map(rule_paths)
     }
 }
 
@@ -122,6 +138,10 @@ impl Settings {
             })?,
             cores: given.cores.or(file.cores),
             max_forwards: given.max_forwards.or(file.max_forwards).unwrap_or(DEFAULT_MAX_FORWARDS),
+            egress: EgressSettings {
+                rules_dir: given.rules_dir.or(file.rules_dir),
+                dns: given.dns.or(file.dns).map(|resolver| resolver.0),
+            },
             machines: machines(given.kernel.or(file.kernel), given.boot_timeout.or(file.boot_timeout)),
             mock: given.mock.or(file.mock).unwrap_or(false),
         };
@@ -145,6 +165,7 @@ pub fn hidden_by_environment() -> Result<Vec<PathBuf>> {
         state_dir: path_in("RINGWAY_STATE_DIR"),
         api_key_file: path_in("RINGWAY_API_KEY_FILE"),
         tls_key: path_in("RINGWAY_TLS_KEY"),
+        rules_dir: path_in("RINGWAY_RULES_DIR"),
         access_log: env::var("RINGWAY_ACCESS_LOG").ok().and_then(|target| target.parse().ok()),
         ..Choices::default()
     };
@@ -161,6 +182,25 @@ pub fn machines_by_environment(boot_timeout: Option<Timeout>) -> Result<MachineS
     Ok(machines(path_in("RINGWAY_KERNEL").or(file.kernel), boot_timeout.or(file.boot_timeout)))
 }
 
+/// The rule files and the resolver of a daemon started from this environment, unless `given` names others.
+pub fn egress_by_environment(given: EgressChoices) -> Result<EgressSettings> {
+    let file = Choices::read(path_in("RINGWAY_CONFIG").as_deref())?;
+    let dns = given.dns.or(file.dns).map(|resolver| resolver.0);
+    Ok(EgressSettings { rules_dir: given.rules_dir.or(file.rules_dir), dns })
+}
+
+/// The port of the API on this machine's loopback, as far as this environment tells.
+pub fn api_port_by_environment() -> Result<u16> {
+    let file = Choices::read(path_in("RINGWAY_CONFIG").as_deref())?;
+    let given = env::var("RINGWAY_API").ok().and_then(|text| text.parse::<ApiAddress>().ok()?.local_port());
+    Ok(given.or(file.api.map(|address| address.port())).unwrap_or(DEFAULT_API_PORT))
+}
+
+/// The rule files are named as well as their folder, since each may be a link that leads out of it.
+fn rule_paths(folder: &Path) -> [PathBuf; 3] {
+    [folder.into(), folder.join("deny.always"), folder.join("allow.always")]
+}
+
 fn path_in(variable: &str) -> Option<PathBuf> {
     env::var_os(variable).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
@@ -168,6 +208,15 @@ fn path_in(variable: &str) -> Option<PathBuf> {
 fn default_state_dir() -> Option<PathBuf> {
     let chosen = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
     Some(chosen.or_else(|| Some(env::home_dir()?.join(".local/state")))?.join("ringway"))
+}
+
+pub fn read_key(path: &Path) -> Result<Secret> {
+    Secret::parse(&read_text(path)?).ok_or_else(|| {
+        Error::invalid(
+            format!("{} does not hold a key", path.display()),
+            "Put one word of printable ASCII in it, such as the output of `openssl rand -hex 32`.",
+        )
+    })
 }
 
 /// A small text file, without its byte-order mark.

@@ -1,7 +1,7 @@
 //! Settings with a syntax of their own. Each reads alike from a flag, a variable and the file.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -15,6 +15,7 @@ use crate::limits::MAX_CLIENT_TIMEOUT;
 
 const MAX_LABEL_BYTES: usize = 63;
 const MAX_NAME_BYTES: usize = 253;
+const DNS_PORT: u16 = 53;
 
 /// What follows `<id>-<port>.` in a preview's host name, in lower case.
 #[derive(Clone)]
@@ -38,6 +39,10 @@ pub enum Host {
 /// A CIDR, or one address.
 #[derive(Clone, Copy)]
 pub struct Network(pub IpNet);
+
+/// An upstream DNS server.
+#[derive(Clone, Copy)]
+pub struct Resolver(pub SocketAddr);
 
 #[derive(Clone, Copy)]
 pub struct Timeout(pub Duration);
@@ -117,6 +122,20 @@ impl FromStr for Network {
     }
 }
 
+impl FromStr for Resolver {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let without_port = || match Host::parse(text)? {
+            Host::Address(address) => Some(SocketAddr::new(address, DNS_PORT)),
+            Host::Name(_) => None,
+        };
+        let address = text.parse().ok().or_else(without_port);
+        let address = address.filter(|address| address.port() != 0 && !address.ip().is_unspecified());
+        address.map(Self).ok_or("expected IP or IP:PORT, such as 192.0.2.53 or [2001:db8::53]:5353")
+    }
+}
+
 impl FromStr for Timeout {
     type Err = &'static str;
 
@@ -166,7 +185,7 @@ macro_rules! deserialize_from_text {
     )*};
 }
 
-deserialize_from_text!(Domain, PublicHost, Network, Timeout);
+deserialize_from_text!(Domain, PublicHost, Network, Resolver, Timeout);
 
 #[cfg(test)]
 mod tests {
@@ -189,6 +208,22 @@ mod tests {
             ["", ":80", "a:", "a:0", "a:65536", "http://a", "a/b", "a b", "0.0.0.0", "[::]:1", "1.2.3"]
         {
             assert!(text.parse::<PublicHost>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_resolver_is_an_address_and_perhaps_a_port() {
+        for (text, address) in [
+            ("192.0.2.1", "192.0.2.1:53"),
+            ("192.0.2.1:5353", "192.0.2.1:5353"),
+            ("::1", "[::1]:53"),
+            ("[::1]", "[::1]:53"),
+            ("[::1]:5353", "[::1]:5353"),
+        ] {
+            assert_eq!(text.parse::<Resolver>().unwrap().0.to_string(), address);
+        }
+        for text in ["", "dns.example", "192.0.2.1:0", "192.0.2.1:", "0.0.0.0", "[::]:53", "192.0.2.0/24"] {
+            assert!(text.parse::<Resolver>().is_err(), "{text}");
         }
     }
 

@@ -105,6 +105,8 @@ fn a_bad_field_is_named() {
         ("memory_mib", json!(512)),
         ("ports", json!([0])),
         ("ports", json!([80, 80])),
+        ("host_ports", json!([0])),
+        ("identity_headers", json!("yes")),
         ("ttl_seconds", json!(0)),
         ("ttl_seconds", json!(u64::MAX)),
         ("metadata", json!({ "a": [] })),
@@ -121,24 +123,8 @@ fn a_bad_field_is_named() {
 
 #[test]
 fn what_is_not_implemented_says_so() {
-    let daemon = Daemon::start();
-    for (field, value) in [
-        ("host_ports", json!([3845])),
-        ("identity_headers", json!(true)),
-        ("network_policy", json!({ "defaultAction": "allow" })),
-    ] {
-        let cause = create_with(&daemon, field, value).error(501, "not_implemented");
-        assert!(cause.contains(field), "{field}: {cause}");
-    }
-    assert_empty(&daemon);
-
-    let defaults =
-        json!({ "runtime": "attach", "secure_access": false, "host_ports": [], "network_mode": "bridge" });
-    let path = daemon.create(defaults).path;
-    for rest in ["policy", "host-ports"] {
-        daemon.api.get(&format!("{path}/{rest}")).error(501, "not_implemented");
-    }
-    for body in [json!({ "guest_port": 80, "protocol": "udp" }), json!({ "guest_port": 80, "auth": true })] {
-        daemon.api.post(&format!("{path}/forward"), body).error(501, "not_implemented");
+    let daemon = Daemon::with_flags(&["--mock"]);
+    for path in ["/v1/openapi.json", "/opensandbox/v1/sandboxes"] {
+        daemon.api.get(path).error(501, "not_implemented");
     }
 }

@@ -67,7 +67,7 @@ fn failures_have_their_own_statuses() {
         (&["--runtime", "attach"], "true", 2, "process"),
         (&["--name", "Upper"], "true", 2, "lower-case"),
         (&["-p", "0"], "true", 2, "1 to 65535"),
-        (&["-p", "53/udp"], "true", 2, "UDP"),
+        (&["-p", "53/sctp"], "true", 2, "`tcp` or `udp`"),
         (&["-e", "=a"], "true", 2, "name is empty"),
     ] {
         let mut run = Run::start(flags, &[program]);

@@ -1,0 +1,93 @@
+//! Turns what changes in a sandbox into events.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+
+use ringway_proxy::{Port, Status};
+use serde_json::json;
+
+use super::events::Events;
+use super::{Sandbox, State};
+use crate::error::Error;
+use crate::limits::PORT_EVENT_PAUSE;
+
+/// Holds what the events have said so far.
+pub(super) struct Watcher<'a> {
+    events: &'a Events,
+    sandbox: &'a Sandbox,
+    state: State,
+    connections: u64,
+    ports: BTreeSet<Port>,
+}
+
+impl<'a> Watcher<'a> {
+    pub fn created(events: &'a Events, sandbox: &'a Sandbox) -> Self {
+        let state = sandbox.state();
+        let details = json!({ "state": state, "runtime": sandbox.spec.runtime });
+        events.publish("sandbox.created", &sandbox.id, details);
+        Self { events, sandbox, state, connections: 0, ports: BTreeSet::new() }
+    }
+
+    /// Looks whenever the agent reports, or the sandbox exits.
+    pub async fn follow(&mut self) -> Infallible {
+        if let Some(instance) = self.sandbox.instance.get() {
+            let mut status = instance.guest().status();
+            loop {
+                // A guest chooses how often its ports change, and must not crowd out the others' events.
+                tokio::time::sleep(PORT_EVENT_PAUSE * self.look()).await;
+                tokio::select! {
+                    Ok(()) = status.changed() => {}
+                    _ = self.sandbox.flushed.wait(), if self.state != State::Exited => {}
+                    else => break,
+                }
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// Publishes what has changed. Returns how many events of ports that took.
+    pub fn look(&mut self) -> u32 {
+        let status = self.sandbox.instance.get().map(|instance| instance.guest().status().borrow().clone());
+        let Status { connections, ports, .. } = status.unwrap_or_default();
+        let state = self.sandbox.state();
+        // The agent may have left and come back between two looks.
+        if std::mem::replace(&mut self.connections, connections) < connections {
+            if self.state == State::Running && connections > 1 {
+                self.enter(State::Disconnected);
+            }
+            if self.state != State::Exited {
+                self.enter(State::Running);
+            }
+        }
+        let count = self.replace_ports(if state == State::Exited { Vec::new() } else { ports });
+        self.enter(state);
+        count
+    }
+
+    /// `error` is why it never started.
+    pub fn deleted(mut self, error: Option<&Error>) {
+        self.replace_ports(Vec::new());
+        let details = error.map_or(json!({}), Error::envelope);
+        self.events.publish("sandbox.deleted", &self.sandbox.id, details);
+    }
+
+    fn enter(&mut self, state: State) {
+        if std::mem::replace(&mut self.state, state) != state {
+            let exited = self.sandbox.instance.get().filter(|_| state == State::Exited);
+            let details = json!({ "state": state, "exit_code": exited.and_then(|it| it.exit_code()) });
+            self.events.publish("sandbox.state", &self.sandbox.id, details);
+        }
+    }
+
+    fn replace_ports(&mut self, ports: Vec<Port>) -> u32 {
+        let before = std::mem::replace(&mut self.ports, BTreeSet::from_iter(ports));
+        let closed = before.difference(&self.ports).map(|port| ("port.closed", port));
+        let opened = self.ports.difference(&before).map(|port| ("port.opened", port));
+        let mut count = 0;
+        for (name, port) in closed.chain(opened) {
+            self.events.publish(name, &self.sandbox.id, json!(port));
+            count += 1;
+        }
+        count
+    }
+}
