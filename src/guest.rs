@@ -3,7 +3,7 @@
 use std::io;
 use std::process::ExitCode;
 
-use ringway_agent::{Agent, Command, Options, SetupError, Transport};
+use ringway_agent::{Agent, Command, Network, Options, SetupError, Transport};
 use ringway_vmm::process;
 
 /// Becomes a sandbox's agent if this process was started as one, and otherwise returns `None`.
@@ -17,6 +17,9 @@ pub fn main_if_guest() -> Option<ExitCode> {
     if let Some(status) = ringway_vmm::qemu::main_if_qemu().or_else(ringway_vmm::kvm::main_if_vmm) {
         return Some(status);
     }
+    if let Some(status) = ringway_agent::net::main_if_trial() {
+        return Some(status);
+    }
     if !process::is_guest() {
         process::remember_descriptor_limit();
         return None;
@@ -26,11 +29,16 @@ pub fn main_if_guest() -> Option<ExitCode> {
 
 /// `None` after a failure, which has been reported.
 fn become_agent() -> Option<ExitCode> {
-    let (guest, handshake) = process::enter(ringway_agent::bring_up_loopback)?;
+    let mut network = Network::default();
+    let (guest, handshake) = process::enter(|| {
+        ringway_agent::bring_up_loopback()?;
+        network = Network::with_egress().before_command();
+        Ok(())
+    })?;
     let command = Command { arguments: guest.command, env: Some(guest.env), terminal: guest.terminal };
     let transport = Transport::VhostUser(guest.vhost_user_socket);
     let options = Options { transport, command: Some(command), shares_network: guest.host_network };
-    let agent = handshake.finish(Agent::start(options).map_err(explain))?;
+    let agent = handshake.finish(Agent::start_on(network, options).map_err(explain))?;
     agent.supervise().inspect_err(|error| eprintln!("ringway: the agent failed: {error}")).ok()
 }
 

@@ -1,11 +1,11 @@
-//! The guest's only network interface.
+//! The interface that every guest has.
 
 use std::io;
 
 use crate::netlink::Netlink;
 
 /// Loopback has this index in every network namespace.
-const INDEX: u32 = 1;
+pub(crate) const INDEX: u32 = 1;
 
 /// Readies a network that has only loopback: `127.0.0.1` and, if the kernel has IPv6, `::1`. Needs `CAP_NET_ADMIN`.
 pub fn bring_up_loopback() -> io::Result<()> {

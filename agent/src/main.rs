@@ -6,7 +6,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use ringway_agent::{Command, Options, Transport};
+use ringway_agent::net::KERNEL_NEEDS;
+use ringway_agent::{Agent, Command, Network, Options, Transport};
 
 /// Connects this guest's ports to a Ringway proxy.
 ///
@@ -17,6 +18,11 @@ struct Arguments {
     /// How to reach the proxy. Use `vsock` only inside a virtual machine.
     #[arg(long, value_name = "vsock|vhost-user:PATH", value_parser = OsStringValueParser::new().try_map(transport))]
     transport: Transport,
+
+    /// Send whatever has no other route to the proxy, where the sandbox's policy decides. This adds addresses,
+    /// default routes and an nftables table to this machine's network, and they outlast the agent.
+    #[arg(long)]
+    egress: bool,
 
     /// The command to run. Without one, the agent only relays connections and reports ports.
     #[arg(last = true, value_name = "CMD")]
@@ -32,10 +38,17 @@ fn transport(text: OsString) -> Result<Transport, &'static str> {
 }
 
 fn main() -> ExitCode {
-    let Arguments { transport, command: arguments } = Arguments::parse();
+    let Arguments { transport, egress, command: arguments } = Arguments::parse();
     tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(false).init();
     let command = (!arguments.is_empty()).then_some(Command { arguments, env: None, terminal: false });
-    ringway_agent::run(Options { transport, command, shares_network: false }).unwrap_or_else(|error| {
+    let network = if egress { Network::with_egress() } else { Network::default() };
+    if let Some(fault) = network.fault() {
+        tracing::warn!(
+            "there is no egress: {fault}. It needs root, loopback up, and the modules {KERNEL_NEEDS}"
+        );
+    }
+    let agent = Agent::start_on(network, Options { transport, command, shares_network: false });
+    agent.and_then(Agent::supervise).unwrap_or_else(|error| {
         eprintln!("ringway-agent: {error}");
         ExitCode::FAILURE
     })

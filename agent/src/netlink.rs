@@ -1,9 +1,9 @@
 //! Requests to the kernel over netlink.
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use rustix::io::retry_on_intr;
+use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{
     AddressFamily, Protocol, RecvFlags, SendFlags, SocketFlags, SocketType, recv, send, socket_with,
 };
@@ -35,31 +35,80 @@ impl Netlink {
         body: &[u8],
         mut each: impl FnMut(&[u8]),
     ) -> io::Result<()> {
-        let length = (HEADER_BYTES + body.len()) as u32;
-        let flags = (flags | libc::NLM_F_REQUEST) as u16;
-        let request =
-            [&length.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body].concat();
-        retry_on_intr(|| send(&self.socket, &request, SendFlags::empty()))?;
+        self.send(&message(kind, flags, body))?;
         loop {
             // The kernel queues each part of its answer before the previous call returns.
-            let (length, _) = recv(&self.socket, &mut self.datagram[..], RecvFlags::DONTWAIT)?;
-            let mut rest = &self.datagram[..length];
+            let mut rest = self.receive()?;
             while !rest.is_empty() {
                 let (kind, body) = take_message(&mut rest).ok_or(io::ErrorKind::InvalidData)?;
                 if let libc::NLMSG_DONE | libc::NLMSG_ERROR = i32::from(kind) {
-                    return match field(body, 0).map(i32::from_ne_bytes) {
-                        Some(code @ ..0) => Err(io::Error::from_raw_os_error(code.saturating_neg())),
-                        _ => Ok(()),
-                    };
+                    return outcome(body);
                 }
                 each(body);
             }
         }
     }
+
+    /// Sends `messages` that ask for no acknowledgement, and returns the first refusal.
+    pub fn batch(&mut self, messages: &[u8]) -> io::Result<()> {
+        self.send(messages)?;
+        let mut first = Ok(());
+        loop {
+            let mut rest = match self.receive() {
+                Err(Errno::AGAIN) => return first,
+                datagram => datagram?,
+            };
+            while let Some((kind, body)) = take_message(&mut rest) {
+                if i32::from(kind) == libc::NLMSG_ERROR {
+                    first = first.and(outcome(body));
+                }
+            }
+        }
+    }
+
+    fn send(&self, messages: &[u8]) -> Result<usize, Errno> {
+        retry_on_intr(|| send(&self.socket, messages, SendFlags::empty()))
+    }
+
+    /// The messages of the next datagram, without waiting.
+    pub fn receive(&mut self) -> Result<&[u8], Errno> {
+        let (length, _) = recv(&self.socket, &mut self.datagram[..], RecvFlags::DONTWAIT)?;
+        Ok(&self.datagram[..length])
+    }
+}
+
+impl AsFd for Netlink {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+fn outcome(answer: &[u8]) -> io::Result<()> {
+    match field(answer, 0).map(i32::from_ne_bytes) {
+        Some(code @ ..0) => Err(io::Error::from_raw_os_error(code.saturating_neg())),
+        _ => Ok(()),
+    }
+}
+
+/// A request, with its header.
+pub(crate) fn message(kind: u16, flags: i32, body: &[u8]) -> Vec<u8> {
+    let (length, flags) = ((HEADER_BYTES + body.len()) as u32, (flags | libc::NLM_F_REQUEST) as u16);
+    [&length.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body].concat()
+}
+
+/// A run of attributes, each a kind and a value.
+pub(crate) fn attributes(list: &[(u16, &[u8])]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for (kind, value) in list {
+        bytes.extend([4 + value.len() as u16, *kind].map(u16::to_ne_bytes).as_flattened());
+        bytes.extend(*value);
+        bytes.resize(bytes.len().next_multiple_of(4), 0);
+    }
+    bytes
 }
 
 /// Removes the first message from `bytes`, and returns its type and body.
-fn take_message<'a>(bytes: &mut &'a [u8]) -> Option<(u16, &'a [u8])> {
+pub(crate) fn take_message<'a>(bytes: &mut &'a [u8]) -> Option<(u16, &'a [u8])> {
     let length = u32::from_ne_bytes(field(bytes, 0)?) as usize;
     let message = (u16::from_ne_bytes(field(bytes, 4)?), bytes.get(HEADER_BYTES..length)?);
     *bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
@@ -94,6 +143,14 @@ mod tests {
         let result =
             Netlink::open(None).unwrap().request(libc::RTM_GETLINK, libc::NLM_F_ACK, &no_such_link, |_| {});
         assert_eq!(result.unwrap_err().raw_os_error(), Some(libc::ENODEV));
+    }
+
+    #[test]
+    fn attributes_are_padded_and_found_again() {
+        let bytes = attributes(&[(1, b"a"), (2, b""), (3, b"fives")]);
+        assert_eq!(bytes.len(), 8 + 4 + 12);
+        let found = [1, 2, 3, 4].map(|kind| attribute(&bytes, kind));
+        assert_eq!(found, [Some(&b"a"[..]), Some(b""), Some(b"fives"), None]);
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::Duration;
 
 use ringway_tunnel::control::Message;
@@ -17,7 +18,8 @@ use rustix::stdio;
 use crate::command::{self, Command};
 use crate::engine::{Engine, Reach, Transport};
 use crate::init::{Machine, Remote};
-use crate::ports::{self, Guard, Watcher};
+use crate::net::Network;
+use crate::ports::{self, Guard, OwnSockets, Protocol, Watcher};
 use crate::sys::{self, Signals};
 
 /// Passed on to the command. They also stop the agent, once the command has ended.
@@ -56,6 +58,8 @@ pub struct Agent {
     /// Opened early, as the relay may later use up every descriptor.
     null: Option<File>,
     machine: Option<Machine>,
+    /// Says that the host ports are open, if the command waits for that.
+    ports_open: Option<Receiver<()>>,
 }
 
 #[derive(Clone, Copy)]
@@ -68,11 +72,20 @@ enum State {
 impl Agent {
     /// Starts the data path. Any thread that exists already must have every signal blocked.
     pub fn start(options: Options) -> io::Result<Self> {
-        Self::start_in(options, None)
+        Self::start_on(Network::default(), options)
+    }
+
+    /// As [`Agent::start`], on a network that has been readied. One that is shared gets neither host ports nor egress.
+    pub fn start_on(network: Network, options: Options) -> io::Result<Self> {
+        Self::start_in(network, options, None)
     }
 
     /// With `machine`, the agent is the init of a virtual machine.
-    pub(crate) fn start_in(options: Options, machine: Option<(Machine, Remote)>) -> io::Result<Self> {
+    pub(crate) fn start_in(
+        network: Network,
+        options: Options,
+        machine: Option<(Machine, Remote)>,
+    ) -> io::Result<Self> {
         let Options { transport, command, shares_network } = options;
         let (machine, mut remote) = machine.unzip();
         let descriptor_limit = process::getrlimit(Resource::Nofile);
@@ -89,21 +102,41 @@ impl Agent {
         let (requested_signals, signal_requests) = pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
         let requests = Arc::new(ports::Requests::default());
         let scan_requests = Arc::clone(&requests);
-        let guard =
-            shares_network.then(Guard::new).map(|mut guard| Box::new(move |to| guard.allows(to)) as _);
+        let [guard, datagram_guard] = [Protocol::Tcp, Protocol::Udp].map(|protocol| {
+            let guard = shares_network.then(|| Guard::new(protocol));
+            guard.map(|mut guard| Box::new(move |to| guard.allows(to)) as _)
+        });
+        let (network, own) =
+            (if shares_network { Network::shared() } else { network }, OwnSockets::default());
+        network.listeners().for_each(|listener| own.lock().insert(listener));
+        let (opened, ports_open) = sync_channel(1);
+        let ports_open = network.holds_command().then_some(ports_open);
+        let fault = network.fault().map(|reason| Message::NoEgress { reason: reason.into() });
         let offers = remote.iter_mut().flat_map(|remote| remote.offers.drain(..)).collect();
-        let engine =
-            Arc::new(Engine::start_with(transport, Reach { guard, offers }, move |message| match message {
-                Message::ScanPorts { id } => scan_requests.scan(id),
-                Message::Signal { number: number @ 1..=sys::LAST_SIGNAL } => {
-                    // A full pipe drops it, as the kernel drops a signal that is already pending.
-                    let _ = rustix::io::write(&signal_requests, &[number as u8]);
-                }
-                other => remote.iter().for_each(|remote| remote.on_message(&other)),
-            })?);
+        let reach = Reach { guard, datagram_guard, network: Some((network, own.clone())), offers };
+        let engine = Arc::new(Engine::start_with(transport, reach, move |message| match message {
+            Message::ScanPorts { id } => scan_requests.scan(id),
+            Message::HostPorts { .. } => _ = opened.try_send(()),
+            Message::Signal { number: number @ 1..=sys::LAST_SIGNAL } => {
+                // A full pipe drops it, as the kernel drops a signal that is already pending.
+                let _ = rustix::io::write(&signal_requests, &[number as u8]);
+            }
+            other => remote.iter().for_each(|remote| remote.on_message(&other)),
+        })?);
+        fault.into_iter().for_each(|message| engine.report(message));
         let reporter = Arc::clone(&engine);
-        let watcher = Watcher::start(requests, shares_network, move |message| reporter.report(message))?;
-        Ok(Self { command, descriptor_limit, engine, watcher, signals, requested_signals, null, machine })
+        let watcher = Watcher::start(requests, own, shares_network, move |message| reporter.report(message))?;
+        Ok(Self {
+            command,
+            descriptor_limit,
+            engine,
+            watcher,
+            signals,
+            requested_signals,
+            null,
+            machine,
+            ports_open,
+        })
     }
 
     /// Starts the command from the calling thread, and outlives it, so that its last bytes are delivered.
@@ -150,6 +183,8 @@ impl Agent {
 
     fn start_command(&mut self) -> io::Result<State> {
         let Some(command) = &self.command else { return Ok(State::NoCommand) };
+        // Signals wait in their queues meanwhile. If the engine has stopped, `supervise` finds that out next.
+        let _ = self.ports_open.take().map(|ports_open| ports_open.recv());
         let started = command.start(self.descriptor_limit, self.machine.as_ref());
         // The far end of a pipe must see the command close it, so we keep no copy.
         if let Some(null) = &self.null {

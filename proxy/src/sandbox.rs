@@ -13,7 +13,7 @@ use tokio::sync::{oneshot, watch};
 use vhost_vsock_backend::{Change, QUEUES};
 
 use crate::forwards::{Bound, Forwards};
-use crate::outbound::{Announcer, Exit, Outbound};
+use crate::outbound::{Announcer, Exit, NoEgress, Outbound};
 use crate::status::{Reports, Status};
 use crate::wire::Wire;
 
@@ -32,6 +32,7 @@ pub(crate) struct Sandbox {
     /// Shared with the relay, which has it decide.
     exit: Option<Rc<RefCell<Exit>>>,
     announcer: Announcer,
+    no_egress: NoEgress,
     /// The watch on each running queue's kick.
     kicks: [Option<Token>; QUEUES],
     reports: Reports,
@@ -54,6 +55,7 @@ impl Sandbox {
             forwards: Forwards::new(owner),
             exit: None,
             announcer: Announcer::default(),
+            no_egress: NoEgress::default(),
             kicks: [None; QUEUES],
             reports: Reports::new(status),
             scan: None,
@@ -97,6 +99,11 @@ impl Sandbox {
             if notice == Notice::Up {
                 let unix_us = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
                 self.relay.send(&Message::Clock { unix_us });
+            }
+            if self.no_egress.note(&notice)
+                && let Some(exit) = &self.exit
+            {
+                self.no_egress.tell(&exit.borrow().outbound.egress, &self.span);
             }
             self.announcer.note(&notice);
             self.reports.note(notice);
@@ -239,6 +246,7 @@ impl Sandbox {
     pub(crate) fn recheck(&mut self, reactor: &mut Reactor) {
         if let Some(exit) = &self.exit {
             self.relay.cut(reactor, |admitted| exit.borrow().denies(admitted));
+            self.no_egress.tell(&exit.borrow().outbound.egress, &self.span);
         }
     }
 

@@ -10,10 +10,20 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with, sockopt};
 
 use crate::limits::DATAGRAM_SOCKET_BYTES;
 
+/// The hop limit by which a guest's nftables knows the agent's dial to an app on port 53, and keeps it from the
+/// host's resolver.
+pub const INBOUND_DNS_HOPS: u8 = 1;
+
 /// A non-blocking socket that can reach `address`.
 pub(crate) fn new(address: SocketAddr, kind: SocketType) -> rustix::io::Result<OwnedFd> {
     let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
-    socket_with(family, kind, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC, None)
+    let socket = socket_with(family, kind, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC, None)?;
+    match address {
+        _ if address.port() != 53 || !address.ip().is_loopback() => {}
+        SocketAddr::V4(_) => sockopt::set_ip_ttl(&socket, INBOUND_DNS_HOPS.into())?,
+        SocketAddr::V6(_) => sockopt::set_ipv6_unicast_hops(&socket, Some(INBOUND_DNS_HOPS))?,
+    }
+    Ok(socket)
 }
 
 /// Lets a UDP socket hold a burst. By default it has room for three of the largest datagrams.

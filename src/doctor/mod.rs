@@ -92,6 +92,7 @@ async fn examine(flags: &DoctorFlags) -> Result<Report> {
         Check::new("kvm", runtime == Runtime::Kvm, kvm.clone().map(|()| "a test guest ran".into())),
         Check::new("qemu", runtime == Runtime::Qemu, trials::qemu(kvm.is_ok())),
         Check::new("kernel", runtime != Runtime::Process, trials::kernel(kernel)),
+        Check::new("egress", false, trials::egress()),
         Check::new("open_files", false, limits::open_files()),
         Check::new("processes", false, limits::processes()),
     ];

@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::time::Instant;
 
+use ringway_agent::net;
 use ringway_proxy::Proxy;
 use ringway_vmm::files;
 use ringway_vmm::image::Kernel;
@@ -25,6 +26,19 @@ pub(super) fn namespaces() -> Result<String> {
         errors: null()?,
     })?;
     Ok("a sandbox's namespaces and mounts were made".into())
+}
+
+/// It is this kernel that is tried. A virtual machine has its own.
+pub(super) fn egress() -> Result<String> {
+    let has_ipv6 = net::trial().map_err(|reason| {
+        let remedy =
+            format!("For a `process` sandbox to have egress, load the modules {}.", net::KERNEL_NEEDS);
+        Code::Internal.because(reason, remedy)
+    })?;
+    Ok(format!(
+        "a sandbox's routes and nftables were made, for IPv4 {}",
+        if has_ipv6 { "and IPv6" } else { "only" }
+    ))
 }
 
 pub(super) fn qemu(accelerated: bool) -> Result<String> {

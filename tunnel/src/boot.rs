@@ -14,6 +14,9 @@ pub const INIT_PATH: &str = "/ringway-init";
 /// Holds the kernel's modules, not compressed. Their names sort in the order of loading.
 pub const MODULES_PATH: &str = "/modules";
 
+/// Ends the name of a module that the guest can boot without.
+pub const OPTIONAL_MODULE: &str = ".optional";
+
 /// Holds a [`Boot`], as JSON.
 pub const BOOT_PATH: &str = "/boot.json";
 

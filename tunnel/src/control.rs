@@ -43,6 +43,8 @@ pub enum Message {
     HostPorts { id: u64, ports: Vec<u16> },
     /// From the agent: it listens on the ports of that message and no others, less those that it could not bind.
     HostPortsOpen { id: u64, busy: Vec<u16> },
+    /// From the agent: the guest has no egress, whatever its policy, because its kernel refused a step.
+    NoEgress { reason: String },
     /// A message from a later version.
     #[serde(other)]
     Unknown,
@@ -127,6 +129,7 @@ mod tests {
                 r#"{"type":"host_ports_open","id":2,"busy":[]}"#,
                 Message::HostPortsOpen { id: 2, busy: vec![] },
             ),
+            (r#"{"type":"no_egress","reason":"a"}"#, Message::NoEgress { reason: "a".into() }),
             (r#"{"type":"signal","number":15}"#, Message::Signal { number: 15 }),
             (r#"{"type":"resize","rows":24,"columns":80}"#, Message::Resize(Size { rows: 24, columns: 80 })),
             (

@@ -16,6 +16,8 @@ use ringway_relay::pipe::Near;
 use ringway_relay::{Reactor, RingSize, SocketLink};
 use ringway_tunnel::control::Message;
 
+use crate::Network;
+use crate::ports::OwnSockets;
 use outbox::Outbox;
 use worker::{Carrier, EngineWorker};
 
@@ -30,9 +32,13 @@ pub enum Transport {
 /// Asked before each attempt to reach an app, on the engine's thread. False counts as a refusal.
 pub type DialGuard = Box<dyn FnMut(SocketAddr) -> bool + Send>;
 
-/// What the proxy's streams may lead to.
+/// What the proxy's streams may lead to, and what leads to the proxy.
+#[derive(Default)]
 pub(crate) struct Reach {
     pub guard: Option<DialGuard>,
+    pub datagram_guard: Option<DialGuard>,
+    /// Without one, the engine listens on nothing. With one of the guest's own, that does the guarding.
+    pub network: Option<(Network, OwnSockets)>,
     /// The command's standard streams, each with its authority.
     pub offers: Vec<(&'static str, Near)>,
 }
@@ -57,7 +63,7 @@ impl Engine {
         guard: Option<DialGuard>,
         on_message: impl FnMut(Message) + Send + 'static,
     ) -> io::Result<Self> {
-        Self::start_with(transport, Reach { guard, offers: Vec::new() }, on_message)
+        Self::start_with(transport, Reach { guard, ..Reach::default() }, on_message)
     }
 
     pub(crate) fn start_with(
@@ -76,7 +82,7 @@ impl Engine {
         sockets: impl Sockets + Send + 'static,
         on_message: impl FnMut(Message) + Send + 'static,
     ) -> io::Result<Self> {
-        Self::spawn(|| SocketLink::new(sockets), Reach { guard: None, offers: Vec::new() }, on_message)
+        Self::spawn(|| SocketLink::new(sockets), Reach::default(), on_message)
     }
 
     fn spawn<L: Carrier>(

@@ -20,7 +20,7 @@ use ringway_tunnel::stdio::End;
 use rustix::system::{RebootCommand, reboot};
 
 pub(crate) use self::machine::{Machine, Remote};
-use crate::{Agent, Command, Options, Transport};
+use crate::{Agent, Command, Network, Options, Transport};
 
 /// Never returns if the kernel started this process from Ringway's initramfs, and otherwise returns `None`.
 pub fn main_if_init() -> Option<ExitCode> {
@@ -53,12 +53,14 @@ fn run() -> io::Result<Infallible> {
     let changes = files::enter_root(&boot)?;
     system::configure(&boot)?;
 
+    let network = Network::with_egress().before_command();
+
     let (machine, remote) = Machine::new(&boot).context("set up the command's standard streams")?;
     let terminal = boot.plan.stdio.ends[0] == End::Terminal;
     let command = Command { arguments: boot.plan.command, env: Some(boot.plan.env), terminal };
     let options = Options { transport: Transport::Vsock, command: Some(command), shares_network: false };
     tracing_subscriber::fmt().with_writer(io::stderr).with_ansi(false).without_time().init();
-    let agent = Agent::start_in(options, Some((machine, remote))).context("start the agent")?;
+    let agent = Agent::start_in(network, options, Some((machine, remote))).context("start the agent")?;
     changes.map_or(Ok(()), changes::Changes::relay).context("relay the host's changes to files")?;
     agent.supervise()?;
     Err(io::Error::other("the agent has stopped"))

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io;
 
-use ringway_tunnel::boot::{Boot, MODULES_PATH};
+use ringway_tunnel::boot::{Boot, MODULES_PATH, OPTIONAL_MODULE};
 use rustix::fs::Mode;
 use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, setrlimit, umask};
@@ -28,11 +28,13 @@ pub(super) fn load_modules() -> io::Result<()> {
     let mut paths: Vec<_> = listing.context("list the modules")?;
     paths.sort();
     for path in paths {
+        let name = path.to_string_lossy();
         let load = |file| match rustix::system::finit_module(file, c"", 0) {
             Ok(()) | Err(Errno::EXIST) => fs::remove_file(&path),
+            // Whatever wanted it finds that out, and does without.
+            Err(_) if name.ends_with(OPTIONAL_MODULE) => fs::remove_file(&path),
             Err(error) => Err(error.into()),
         };
-        let name = path.to_string_lossy();
         let name = name.split_once('-').map_or(&*name, |(_place, name)| name);
         File::open(&path).and_then(load).context(format_args!("load the module {name}"))?;
     }

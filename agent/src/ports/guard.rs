@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::listeners::Listeners;
+use super::listeners::{Listeners, Protocol};
 use super::owners::Owners;
 
 /// A search can miss a socket that is passing between processes, so "not ours" is believed only this long.
@@ -17,8 +17,8 @@ pub(crate) struct Guard {
 }
 
 impl Guard {
-    pub fn new() -> Self {
-        Self { listeners: Listeners::new(), owners: Owners::default(), tidied: Instant::now() }
+    pub fn new(protocol: Protocol) -> Self {
+        Self { listeners: Listeners::new(protocol), owners: Owners::default(), tidied: Instant::now() }
     }
 
     /// Whether something listens at `address` now, and every socket that could answer there is the guest's.

@@ -1,4 +1,4 @@
-//! Asks the kernel which TCP sockets listen.
+//! Asks the kernel which TCP sockets listen, or which UDP sockets are bound.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
@@ -19,6 +19,12 @@ const ADDRESS_OFFSET: usize = 8;
 const INODE_OFFSET: usize = 68;
 const MESSAGE_BYTES: usize = 72;
 const INET_DIAG_SKV6ONLY: u16 = 11;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    Tcp,
+    Udp,
+}
 
 #[derive(Debug)]
 pub(super) struct Socket {
@@ -41,36 +47,42 @@ impl Socket {
 }
 
 pub(super) struct Listeners {
-    /// `None` once it has failed, as it does in a kernel without the `tcp_diag` module.
+    protocol: Protocol,
+    /// `None` once it has failed, as it does in a kernel without the `tcp_diag` or `udp_diag` module.
     netlink: Option<Netlink>,
 }
 
 impl Listeners {
-    pub fn new() -> Self {
-        Self { netlink: Netlink::open(Some(SOCK_DIAG)).ok() }
+    pub fn new(protocol: Protocol) -> Self {
+        Self { protocol, netlink: Netlink::open(Some(SOCK_DIAG)).ok() }
     }
 
     /// The sockets that listen on `port`, or on any.
     pub fn list(&mut self, port: Option<u16>) -> io::Result<Vec<Socket>> {
-        let mut sockets = match self.netlink.as_mut().map(|netlink| from_netlink(netlink, port)) {
-            Some(Ok(sockets)) => sockets,
-            _ => {
-                self.netlink = None;
-                from_proc()?
-            }
-        };
+        let mut sockets =
+            match self.netlink.as_mut().map(|netlink| from_netlink(netlink, self.protocol, port)) {
+                Some(Ok(sockets)) => sockets,
+                _ => {
+                    self.netlink = None;
+                    from_proc(self.protocol)?
+                }
+            };
         sockets.retain(|socket| port.is_none_or(|port| port == socket.port));
         Ok(sockets)
     }
 }
 
 /// Visits only listeners, however many connections there are.
-fn from_netlink(netlink: &mut Netlink, port: Option<u16>) -> io::Result<Vec<Socket>> {
+fn from_netlink(netlink: &mut Netlink, protocol: Protocol, port: Option<u16>) -> io::Result<Vec<Socket>> {
+    let (protocol, states) = match protocol {
+        Protocol::Tcp => (libc::IPPROTO_TCP, 1 << TCP_LISTEN),
+        Protocol::Udp => (libc::IPPROTO_UDP, u32::MAX),
+    };
     let mut sockets = Vec::new();
     for family in [libc::AF_INET, libc::AF_INET6] {
         let mut request = [0; REQUEST_BYTES];
-        request[..2].copy_from_slice(&[family as u8, libc::IPPROTO_TCP as u8]);
-        request[4..8].copy_from_slice(&(1_u32 << TCP_LISTEN).to_ne_bytes());
+        request[..2].copy_from_slice(&[family as u8, protocol as u8]);
+        request[4..8].copy_from_slice(&states.to_ne_bytes());
         request[8..10].copy_from_slice(&port.unwrap_or(0).to_be_bytes());
         netlink.request(SOCK_DIAG_BY_FAMILY, libc::NLM_F_DUMP, &request, |message| {
             sockets.extend(parse_message(family, message));
@@ -92,23 +104,24 @@ fn parse_message(family: i32, message: &[u8]) -> Option<Socket> {
     })
 }
 
-fn from_proc() -> io::Result<Vec<Socket>> {
+fn from_proc(protocol: Protocol) -> io::Result<Vec<Socket>> {
+    let path = if protocol == Protocol::Tcp { "/proc/net/tcp" } else { "/proc/net/udp" };
     let mut sockets = Vec::new();
-    let version_6 = match File::open("/proc/net/tcp6") {
+    let version_6 = match File::open(format!("{path}6")) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => None,
         table => Some(table?),
     };
-    for table in [File::open("/proc/net/tcp")?].into_iter().chain(version_6) {
+    for table in [File::open(path)?].into_iter().chain(version_6) {
         for line in BufReader::new(table).lines().skip(1) {
             // Listeners come first, so the connections need not be read.
-            let Some(socket) = parse_listener(&line?) else { break };
+            let Some(socket) = parse_listener(&line?, protocol) else { break };
             sockets.push(socket);
         }
     }
     Ok(sockets)
 }
 
-fn parse_listener(line: &str) -> Option<Socket> {
+fn parse_listener(line: &str, protocol: Protocol) -> Option<Socket> {
     let mut columns = line.split_whitespace();
     let (local, state, inode) = (columns.nth(1)?, columns.nth(1)?, columns.nth(5)?);
     let (address, port) = local.split_once(':')?;
@@ -120,7 +133,7 @@ fn parse_listener(line: &str) -> Option<Socket> {
         _ => field::<16>([word(0)?, word(1)?, word(2)?, word(3)?].as_flattened(), 0)?.into(),
     };
     let (port, inode) = (u16::from_str_radix(port, 16).ok()?, inode.parse().ok()?);
-    (u8::from_str_radix(state, 16) == Ok(TCP_LISTEN)).then_some(Socket {
+    (protocol == Protocol::Udp || u8::from_str_radix(state, 16) == Ok(TCP_LISTEN)).then_some(Socket {
         address,
         port,
         inode,
@@ -130,9 +143,27 @@ fn parse_listener(line: &str) -> Option<Socket> {
 
 #[cfg(test)]
 mod tests {
-    use std::net::{TcpListener, TcpStream};
+    use std::net::{TcpListener, TcpStream, UdpSocket};
 
     use super::*;
+
+    /// Nothing answers on this netlink protocol, as in a kernel without `tcp_diag`.
+    fn without_netlink(protocol: Protocol) -> Listeners {
+        Listeners { protocol, netlink: Netlink::open(Some(rustix::net::netlink::USERSOCK)).ok() }
+    }
+
+    #[test]
+    fn netlink_and_proc_both_find_a_udp_socket() {
+        for mut listeners in [Listeners::new(Protocol::Udp), without_netlink(Protocol::Udp)] {
+            for address in ["127.0.0.1:0", "[::1]:0"] {
+                let socket = UdpSocket::bind(address).unwrap();
+                let (address, inode) =
+                    (socket.local_addr().unwrap(), rustix::fs::fstat(&socket).unwrap().st_ino);
+                let found = listeners.list(Some(address.port())).unwrap();
+                assert!(found.iter().any(|it| it.inode == inode && it.answers_at(address.ip())), "{found:?}");
+            }
+        }
+    }
 
     /// Enough listeners for the answer to span several datagrams.
     fn finds_listeners_and_no_connections(listeners: &mut Listeners) {
@@ -173,15 +204,14 @@ mod tests {
 
     #[test]
     fn netlink_and_proc_both_find_every_listener() {
-        let mut listeners = Listeners::new();
+        let mut listeners = Listeners::new(Protocol::Tcp);
         finds_listeners_and_no_connections(&mut listeners);
         if listeners.netlink.is_none() {
             eprintln!("NOT TESTED: this kernel has no tcp_diag");
             assert!(std::env::var_os("CI").is_none());
         }
 
-        // Nothing answers on this protocol, as in a kernel without `tcp_diag`.
-        let mut listeners = Listeners { netlink: Netlink::open(Some(rustix::net::netlink::USERSOCK)).ok() };
+        let mut listeners = without_netlink(Protocol::Tcp);
         finds_listeners_and_no_connections(&mut listeners);
         assert!(listeners.netlink.is_none());
     }

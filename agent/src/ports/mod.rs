@@ -5,6 +5,7 @@
 
 mod guard;
 mod listeners;
+mod own;
 mod owners;
 
 use std::io;
@@ -14,7 +15,9 @@ use std::time::{Duration, Instant};
 use ringway_tunnel::control::{MAX_PORTS, Message, Port};
 
 pub(crate) use self::guard::Guard;
+pub(crate) use self::listeners::Protocol;
 use self::listeners::{Listeners, Socket};
+pub(crate) use self::own::OwnSockets;
 use self::owners::Owners;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
@@ -73,11 +76,12 @@ impl Watcher {
     /// Calls `report` with [`Message::Ports`] whenever the list changes or `requests` asks.
     pub fn start(
         requests: Arc<Requests>,
+        own: OwnSockets,
         shares_network: bool,
         report: impl FnMut(Message) + Send + 'static,
     ) -> io::Result<Self> {
         let watcher = Self(Arc::clone(&requests));
-        let body = move || watch(&requests, shares_network, report);
+        let body = move || watch(&requests, &own, shares_network, report);
         std::thread::Builder::new().name("ringway-ports".into()).spawn(body)?;
         Ok(watcher)
     }
@@ -99,8 +103,8 @@ impl Drop for Watcher {
     }
 }
 
-fn watch(requests: &Requests, shares_network: bool, mut report: impl FnMut(Message)) {
-    let (mut listeners, mut owners) = (Listeners::new(), Owners::default());
+fn watch(requests: &Requests, own: &OwnSockets, shares_network: bool, mut report: impl FnMut(Message)) {
+    let (mut listeners, mut owners) = (Listeners::new(Protocol::Tcp), Owners::default());
     let mut reported = None;
     let (mut last_activity, mut pause) = (Instant::now(), Duration::ZERO);
     loop {
@@ -113,7 +117,7 @@ fn watch(requests: &Requests, shares_network: bool, mut report: impl FnMut(Messa
             owners.forget_unknown();
         }
         // When a scan fails, as for want of a descriptor, the last list stands.
-        let ports = scan(&mut listeners, &mut owners, shares_network)
+        let ports = scan(&mut listeners, &mut owners, own, shares_network)
             .unwrap_or_else(|_| reported.clone().unwrap_or_default());
         let changed = reported.as_ref() != Some(&ports);
         if changed || wanted.activity {
@@ -137,8 +141,16 @@ fn pause_after(quiet: Duration) -> Duration {
 }
 
 /// The lowest [`MAX_PORTS`] ports that listen, in order. On a shared network, only those with an owner here.
-fn scan(listeners: &mut Listeners, owners: &mut Owners, shares_network: bool) -> io::Result<Vec<Port>> {
+fn scan(
+    listeners: &mut Listeners,
+    owners: &mut Owners,
+    own: &OwnSockets,
+    shares_network: bool,
+) -> io::Result<Vec<Port>> {
+    let own = own.lock();
     let mut sockets = listeners.list(None)?;
+    sockets.retain(|socket| !own.contains(socket.inode));
+    drop(own);
     // Of the sockets that share a port, always the same one stands for it.
     sockets.sort_unstable_by_key(|socket| (socket.port, socket.inode));
     owners.keep_only(sockets.iter().map(|socket| socket.inode));
@@ -166,8 +178,10 @@ mod tests {
 
     fn start() -> (Arc<Requests>, Watcher, Receiver<Message>) {
         let (requests, (sender, reports)) = (Arc::new(Requests::default()), sync_channel(64));
-        let watcher =
-            Watcher::start(Arc::clone(&requests), false, move |message| _ = sender.send(message)).unwrap();
+        let watcher = Watcher::start(Arc::clone(&requests), OwnSockets::default(), false, move |message| {
+            _ = sender.send(message)
+        })
+        .unwrap();
         (requests, watcher, reports)
     }
 

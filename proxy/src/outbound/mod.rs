@@ -2,6 +2,7 @@
 
 mod announcer;
 mod filter;
+mod no_egress;
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -17,6 +18,7 @@ use ringway_tunnel::{Target, status};
 
 pub(crate) use announcer::Announcer;
 use filter::{Inspected, Lookups, Reason};
+pub(crate) use no_egress::NoEgress;
 
 use crate::descriptors::has_room_for_client;
 use crate::limits::{MAX_LOOKUP_STREAMS, MAX_OUTBOUND_CONNECTIONS};

@@ -71,7 +71,7 @@ fn shared_part(program: &Program, kernel: &Kernel) -> Result<Vec<u8>, Error> {
     program.add_to(&mut archive)?;
     archive.add_folder(Path::new(MODULES_PATH));
     for (place, module) in kernel.modules().iter().enumerate() {
-        let path = Path::new(MODULES_PATH).join(format!("{place:03}-{}", module.name()));
+        let path = Path::new(MODULES_PATH).join(module.file_name(place));
         archive.add_file(&path, 0o400, &module.read()?);
     }
     Ok(archive.finish())

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use elf::ElfBytes;
 use elf::endian::LittleEndian;
+use ringway_tunnel::boot::OPTIONAL_MODULE;
 
 use crate::process::Error;
 
@@ -18,6 +19,13 @@ pub(super) const WANTED: &[Wanted] = &[
     Wanted::Required("vmw_vsock_virtio_transport"),
     // The agent can do with /proc/net/tcp, but that is slow among many connections.
     Wanted::Optional("tcp_diag"),
+    // For egress. The first is a soft dependency of the second in some kernels.
+    Wanted::Optional("crc32c_generic"),
+    Wanted::Optional("nf_tables"),
+    Wanted::Optional("nfnetlink_log"),
+    Wanted::Optional("nft_log"),
+    Wanted::Optional("nft_socket"),
+    Wanted::Optional("nft_tproxy"),
 ];
 
 const MAX_MODULE_BYTES: u64 = 64 << 20;
@@ -36,11 +44,17 @@ pub(super) enum Wanted {
 pub struct Module {
     name: String,
     path: PathBuf,
+    is_optional: bool,
 }
 
 impl Module {
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Its name in the initramfs, where `place` is its turn to be loaded.
+    pub(super) fn file_name(&self, place: usize) -> String {
+        format!("{place:03}-{}{}", self.name, if self.is_optional { OPTIONAL_MODULE } else { "" })
     }
 
     pub fn path(&self) -> &Path {
@@ -99,7 +113,10 @@ pub(super) fn resolve(folder: &Path, wanted: &[Wanted]) -> Result<Vec<Module>, E
         let before = modules.len();
         match (index.add(name, &mut Vec::new(), &mut modules), wish) {
             (Err(_), Wanted::Optional(_)) => modules.truncate(before),
-            (result, _) => result?,
+            (Ok(()), Wanted::Optional(_)) => {
+                modules[before..].iter_mut().for_each(|it| it.is_optional = true)
+            }
+            (result, Wanted::Required(_)) => result?,
         }
     }
     Ok(modules)
@@ -154,7 +171,7 @@ impl<'a> Index<'a> {
                  kernel with `--kernel`.",
             ));
         };
-        let module = Module { name: name.into(), path: path.clone() };
+        let module = Module { name: name.into(), path: path.clone(), is_optional: false };
         let dependencies = match listed {
             Some(paths) => paths.split_whitespace().rev().filter_map(name_of).collect(),
             None => module.dependencies()?,

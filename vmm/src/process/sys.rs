@@ -27,6 +27,8 @@ const NAMESPACES: c_int =
 /// What the set-up needs. They hold inside the new user namespace only.
 const SETUP_CAPABILITIES: CapabilitySet = CapabilitySet::SYS_ADMIN
     .union(CapabilitySet::NET_ADMIN)
+    .union(CapabilitySet::NET_BIND_SERVICE)
+    .union(CapabilitySet::NET_RAW)
     .union(CapabilitySet::DAC_READ_SEARCH)
     .union(CapabilitySet::SETPCAP)
     .union(CapabilitySet::SYS_CHROOT)

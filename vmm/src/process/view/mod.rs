@@ -6,6 +6,7 @@
 
 mod layout;
 mod mounts;
+mod names;
 mod plan;
 mod root;
 mod system;
@@ -31,15 +32,20 @@ use super::sys::restrict_mounts;
 /// Replaces this process's root with the sandbox's, and returns the workdir's path in it.
 pub(super) fn build(plan: &Plan) -> Result<PathBuf, Error> {
     let layout = Layout::resolve(&plan.view)?;
-    assemble(layout, &plan.view.hostname, Some(system::Parts::gather(plan)?))
+    assemble(layout, &plan.view.hostname, plan.host_network, Some(system::Parts::gather(plan)?))
 }
 
 /// As [`build`], but the sandbox's own folders are read-only, and empty except for the way to the workdir.
 pub(super) fn build_bare(view: &View) -> Result<PathBuf, Error> {
-    assemble(Layout::resolve(view)?, &view.hostname, None)
+    assemble(Layout::resolve(view)?, &view.hostname, false, None)
 }
 
-fn assemble(layout: Layout, hostname: &str, system: Option<system::Parts>) -> Result<PathBuf, Error> {
+fn assemble(
+    layout: Layout,
+    hostname: &str,
+    host_network: bool,
+    system: Option<system::Parts>,
+) -> Result<PathBuf, Error> {
     let users_mask = umask(Mode::empty());
     let scratch = Scratch::mount().context("mount a tmpfs")?;
 
@@ -47,7 +53,7 @@ fn assemble(layout: Layout, hostname: &str, system: Option<system::Parts>) -> Re
         let masked = locate(CWD, path).and_then(|place| scratch.mask(&place));
         masked.context(format_args!("hide {}", path.display()))?;
     }
-    let root = root::assemble(&scratch, &layout, hostname)
+    let root = root::assemble(&scratch, &layout, hostname, host_network)
         .context(format_args!("show {} as the sandbox's root", layout.root.display()))?;
     if let Some(system) = system {
         system.mount(&scratch, &root)?;

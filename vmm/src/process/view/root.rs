@@ -4,26 +4,24 @@
 //! tmpfs into which each entry is bound, and a folder that lacks a mount point is rebuilt in the same way.
 
 use std::ffi::OsStr;
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, ResolveFlags, openat, openat2, readlinkat, symlinkat};
+use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, openat, readlinkat, symlinkat};
 
 use super::layout::Layout;
 use super::mounts::{
     READ_ONLY, Scratch, attach, bind, copy, locate, make_file, make_folders, tmpfs, type_of,
 };
-use super::relative;
+use super::{names, relative};
 use crate::process::sys::restrict_mounts;
 
 /// The folders that are the sandbox's own, whatever the root has there.
 const OWN: [&str; 5] = ["dev", "proc", "run", "sys", "tmp"];
 
 const HOSTS: &str = "etc/hosts";
-const MAX_HOSTS_BYTES: u64 = 64 << 10;
 
 /// The most entries in a folder that has to be rebuilt. Each costs a mount.
 const MAX_ENTRIES: usize = 4096;
@@ -31,7 +29,12 @@ const MAX_ENTRIES: usize = 4096;
 /// A path that must exist, with this type, for something to be mounted on it.
 type MountPoint<'a> = (&'a Path, FileType);
 
-pub(super) fn assemble(scratch: &Scratch, layout: &Layout, hostname: &str) -> io::Result<OwnedFd> {
+pub(super) fn assemble(
+    scratch: &Scratch,
+    layout: &Layout,
+    hostname: &str,
+    host_network: bool,
+) -> io::Result<OwnedFd> {
     let source = locate(CWD, &layout.root)?;
     let root = tmpfs(&make_folders(&scratch.folder, "root")?, "0755")?;
 
@@ -55,10 +58,33 @@ pub(super) fn assemble(scratch: &Scratch, layout: &Layout, hostname: &str) -> io
     if own_hosts {
         let place =
             locate(&root, HOSTS).or_else(|_| make_file(&make_folders(&root, "etc")?, "hosts", b""))?;
-        bind(&make_file(&scratch.folder, "hosts", &hosts(&source, hostname))?, &place, READ_ONLY)?;
+        cover(scratch, &place, "hosts", &names::hosts(&names::read(&source, HOSTS), hostname))?;
+    }
+    if !host_network {
+        replace_in_etc(scratch, &source, &root, "resolv.conf", |theirs| Some(names::resolv_conf(theirs)))?;
+        replace_in_etc(scratch, &source, &root, "nsswitch.conf", names::nsswitch_conf)?;
     }
     restrict_mounts(&root, READ_ONLY)?;
     Ok(root)
+}
+
+/// A link is covered too, wherever it leads. Where the file is missing, the C library's defaults work.
+fn replace_in_etc(
+    scratch: &Scratch,
+    source: &OwnedFd,
+    root: &OwnedFd,
+    name: &str,
+    rewrite: impl FnOnce(&str) -> Option<String>,
+) -> io::Result<()> {
+    let path = format!("etc/{name}");
+    match locate(root, &path).ok().zip(rewrite(&names::read(source, &path))) {
+        Some((place, contents)) if !type_of(&place)?.is_dir() => cover(scratch, &place, name, &contents),
+        _ => Ok(()),
+    }
+}
+
+fn cover(scratch: &Scratch, place: &OwnedFd, name: &str, contents: &str) -> io::Result<()> {
+    bind(&make_file(&scratch.folder, name, contents.as_bytes())?, place, READ_ONLY)
 }
 
 /// Fills `target` with the entries of `source`, less `omitted` and whatever is in the way of `points`.
@@ -105,20 +131,4 @@ fn rebuild(source: &OwnedFd, target: &OwnedFd, points: &[MountPoint], omitted: &
 
 fn has(folder: &OwnedFd, (path, kind): MountPoint) -> bool {
     locate(folder, path).and_then(|place| type_of(&place)).is_ok_and(|found| found == kind)
-}
-
-/// Programs expect `localhost` and their own host name to resolve, and container images leave that to us.
-fn hosts(root: &OwnedFd, hostname: &str) -> Vec<u8> {
-    let mut hosts = format!("127.0.0.1 localhost\n::1 localhost\n127.0.0.1 {hostname}\n").into_bytes();
-    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    let mut theirs = Vec::new();
-    if has(root, (Path::new(HOSTS), FileType::RegularFile))
-        && let Ok(file) = openat2(root, HOSTS, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS)
-        && File::from(file).take(MAX_HOSTS_BYTES).read_to_end(&mut theirs).is_ok()
-    {
-        hosts.extend(
-            theirs.split_inclusive(|&byte| byte == b'\n').filter(|line| line.ends_with(b"\n")).flatten(),
-        );
-    }
-    hosts
 }
