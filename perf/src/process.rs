@@ -6,10 +6,11 @@ use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal};
 use rustix::thread::CpuSet;
 
+use crate::deadline::retry;
 use crate::os;
 
 const GRACE: Duration = Duration::from_secs(5);
@@ -19,6 +20,8 @@ pub struct Process {
     child: Child,
     name: String,
     log: File,
+    /// Leads the child's process group, and kills it when its input closes: on a drop, or on our death.
+    keeper: Child,
 }
 
 impl Process {
@@ -26,10 +29,16 @@ impl Process {
         let name = command.get_program().to_string_lossy().into_owned();
         let log = tempfile::tempfile()?;
         os::end_with_parent(command);
+        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log.try_clone()?);
+        // The kernel's signal on a parent's death misses a child that is stopped, forks or changes its user.
+        let mut keeper = Command::new("sh");
+        keeper.args(["-c", "trap '' HUP; read -r _; kill -KILL 0"]).stdin(Stdio::piped());
         // In a group of its own, the child misses a Ctrl-C and is stopped in order instead.
-        command.process_group(0).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log.try_clone()?);
-        let child = command.spawn().with_context(|| format!("starting {name}"))?;
-        Ok(Self { child, name, log })
+        keeper.process_group(0).stdout(Stdio::null()).stderr(Stdio::null());
+        let mut keeper = keeper.spawn().context("starting sh")?;
+        let child = command.process_group(keeper.id().cast_signed()).spawn();
+        let child = child.inspect_err(|_| drop(keeper.wait())).with_context(|| format!("starting {name}"))?;
+        Ok(Self { child, name, log, keeper })
     }
 
     pub fn id(&self) -> u32 {
@@ -68,6 +77,8 @@ impl Drop for Process {
         }
         let _ = self.child.kill();
         let _ = self.child.wait();
+        // Waiting closes its input first.
+        let _ = self.keeper.wait();
     }
 }
 
@@ -85,6 +96,25 @@ pub fn family(root: u32, exclude: impl Fn(u32) -> bool) -> Result<Vec<u32>> {
         next += 1;
     }
     Ok(members)
+}
+
+/// The CPU time of `root` and its descendants. That of the reaped ones is known only to a clock tick.
+pub fn family_cpu_time(root: u32) -> Result<Duration> {
+    retry(|| {
+        let reaped = reaped_cpu_time(root)?;
+        let living: Duration = family(root, |_| false)?.into_iter().flat_map(os::cpu_time).sum();
+        // One that was reaped meanwhile may be in neither sum.
+        ensure!(reaped == reaped_cpu_time(root)?, "the children of process {root} keep ending");
+        Ok(living + reaped)
+    })
+}
+
+fn reaped_cpu_time(pid: u32) -> Result<Duration> {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
+    // `cutime` and `cstime` are fields 16 and 17. The name, field 2, may hold anything.
+    let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+    let ticks = fields.skip(13).take(2).map(str::parse::<u64>).sum::<Result<u64, _>>()?;
+    Ok(Duration::from_millis(ticks * 1000 / rustix::param::clock_ticks_per_second()))
 }
 
 fn parent_of(pid: u32) -> Option<u32> {

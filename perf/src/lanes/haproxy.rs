@@ -1,26 +1,32 @@
-//! Two HAProxy in TCP mode.
+//! HAProxy in TCP mode.
 //!
 //! No one tuning is best at everything, so each is a lane and a row is judged by its best.
 
 use anyhow::Result;
 
-use super::pair::{Hop, Pair, Side};
-use super::{Binaries, LaneKind, RAW, Role, programs, wait_for_echo};
+use super::chain::{Chain, Hop, Hops, Mode};
+use super::{Binaries, LaneKind, RAW, Role, programs};
 
 pub const COPYING: LaneKind =
-    LaneKind::peer("haproxy", RAW, needs, |binaries| Ok(Box::new(start(binaries, &COPY)?))).quick();
+    LaneKind::peer("haproxy", RAW, needs, |binaries| Ok(start(binaries, Hops::Two, &COPY)?)).quick();
 pub const COPYING_PINNED: LaneKind =
-    LaneKind::peer("haproxy-pinned", RAW, needs, |binaries| Ok(Box::new(start(binaries, &COPY)?.pinned()?)));
+    LaneKind::peer("haproxy-pinned", RAW, needs, |binaries| Ok(start(binaries, Hops::Two, &COPY)?.pinned()?));
 pub const SPLICING: LaneKind =
-    LaneKind::peer("haproxy-splice", RAW, needs, |binaries| Ok(Box::new(start(binaries, &SPLICE)?))).quick();
+    LaneKind::peer("haproxy-splice", RAW, needs, |binaries| Ok(start(binaries, Hops::Two, &SPLICE)?)).quick();
 pub const SPLICING_PINNED: LaneKind = LaneKind::peer("haproxy-splice-pinned", RAW, needs, |binaries| {
-    Ok(Box::new(start(binaries, &SPLICE)?.pinned()?))
+    Ok(start(binaries, Hops::Two, &SPLICE)?.pinned()?)
 });
 /// It holds two CPUs even when idle, which Ringway may not, so it is no peer.
 pub const SPINNING: LaneKind = LaneKind::peer("haproxy-spinning", RAW, needs, |binaries| {
-    Ok(Box::new(start(binaries, &SPIN)?.pinned()?.spinning()))
+    Ok(start(binaries, Hops::Two, &SPIN)?.pinned()?.spinning())
 })
 .role(Role::Reference);
+pub const ONE: LaneKind =
+    LaneKind::peer("haproxy-one", RAW, needs, |binaries| Ok(start(binaries, Hops::One, &COPY)?))
+        .role(Role::OneHop);
+pub const ONE_SPLICING: LaneKind =
+    LaneKind::peer("haproxy-one-splice", RAW, needs, |binaries| Ok(start(binaries, Hops::One, &SPLICE)?))
+        .role(Role::OneHop);
 
 struct Tuning {
     global: &'static [&'static str],
@@ -52,22 +58,25 @@ fn needs() -> Result<()> {
 }
 
 fn configuration(hop: &Hop, tuning: &Tuning) -> String {
-    let (listen, target) = hop.ends(format!("'unix@{}'", hop.link.display()));
-    let unix_side = if hop.side == Side::Front { "server" } else { "client" };
-    let mut lines = vec!["global".to_owned(), "nbthread 1".to_owned(), "maxconn 1500".to_owned()];
-    lines.extend(tuning.unix_buffer_bytes.map(|bytes| format!("tune.sndbuf.{unix_side} {bytes}")));
+    let [listen, target] = [hop.listen, hop.target].map(|end| end.spell(|path| format!("'unix@{path}'")));
+    // By default it takes only 4 new connections a turn, for the sake of other threads.
+    let mut lines = ["global", "nbthread 1", "maxconn 1500", "tune.maxaccept 64"].map(String::from).to_vec();
+    for (side, is_unix) in [("client", !hop.is_first()), ("server", !hop.is_last())] {
+        let bytes = tuning.unix_buffer_bytes.filter(|_| is_unix);
+        lines.extend(bytes.map(|bytes| format!("tune.sndbuf.{side} {bytes}")));
+    }
     lines.extend(tuning.spins.then(|| "busy-polling".to_owned()));
     lines.extend(tuning.global.iter().map(ToString::to_string));
     lines.extend(["listen relay", "mode tcp", "backlog 4096"].map(String::from));
+    // Each saves a new connection one bare ACK.
+    lines.extend(["option tcp-smart-accept", "option tcp-smart-connect"].map(String::from));
     lines.extend(tuning.proxy.iter().map(ToString::to_string));
     lines.extend([format!("bind {listen}"), format!("server next {target}\n")]);
     lines.join("\n")
 }
 
-fn start(binaries: &Binaries, tuning: &Tuning) -> Result<Pair> {
-    Pair::start(
-        binaries,
-        |hop| hop.start("haproxy", &["-db", "-f"], &configuration(hop, tuning)),
-        wait_for_echo,
-    )
+fn start(binaries: &Binaries, hops: Hops, tuning: &Tuning) -> Result<Box<Chain>> {
+    Chain::start(binaries, hops, Mode::Tcp, |hop| {
+        hop.command("haproxy", &["-db", "-f"], "haproxy.cfg", &configuration(hop, tuning))
+    })
 }

@@ -1,30 +1,29 @@
-//! Two HAProxy in HTTP mode. The front routes by `Host` and sets the forwarding fields.
+//! HAProxy in HTTP mode. The front routes by `Host` and sets the forwarding fields.
 
 use anyhow::Result;
 
-use super::pair::{Hop, Pair, Side};
-use super::{Binaries, LaneKind, Role, Traffic, programs, wait_for_proxy};
+use super::chain::{Chain, Hop, Hops, Mode};
+use super::{Binaries, LaneKind, Role, WEB, programs};
 use crate::web::HOST;
 
-pub const HTTP1: LaneKind = LaneKind::peer("haproxy-http", &[Traffic::Http], needs, |binaries| {
-    Ok(Box::new(start(binaries, Link::Http1)?))
+pub const HTTP1: LaneKind =
+    LaneKind::peer("haproxy-http", WEB, needs, |binaries| Ok(start(binaries, Hops::Two, Link::Http1)?));
+pub const HTTP1_PINNED: LaneKind = LaneKind::peer("haproxy-http-pinned", WEB, needs, |binaries| {
+    Ok(start(binaries, Hops::Two, Link::Http1)?.pinned()?)
 });
-pub const HTTP1_PINNED: LaneKind =
-    LaneKind::peer("haproxy-http-pinned", &[Traffic::Http], needs, |binaries| {
-        Ok(Box::new(start(binaries, Link::Http1)?.pinned()?))
-    });
-pub const HTTP2: LaneKind = LaneKind::peer("haproxy-h2", &[Traffic::Http], needs, |binaries| {
-    Ok(Box::new(start(binaries, Link::Http2)?))
-})
-.quick();
-pub const HTTP2_PINNED: LaneKind = LaneKind::peer("haproxy-h2-pinned", &[Traffic::Http], needs, |binaries| {
-    Ok(Box::new(start(binaries, Link::Http2)?.pinned()?))
+pub const HTTP2: LaneKind =
+    LaneKind::peer("haproxy-h2", WEB, needs, |binaries| Ok(start(binaries, Hops::Two, Link::Http2)?)).quick();
+pub const HTTP2_PINNED: LaneKind = LaneKind::peer("haproxy-h2-pinned", WEB, needs, |binaries| {
+    Ok(start(binaries, Hops::Two, Link::Http2)?.pinned()?)
 });
 /// Only its front is in HTTP mode, so it is no peer. Ringway too reads HTTP only once.
-pub const HALF: LaneKind = LaneKind::peer("haproxy-http-tcp", &[Traffic::Http], needs, |binaries| {
-    Ok(Box::new(start(binaries, Link::Bytes)?.pinned()?))
+pub const HALF: LaneKind = LaneKind::peer("haproxy-http-tcp", WEB, needs, |binaries| {
+    Ok(start(binaries, Hops::Two, Link::Bytes)?.pinned()?)
 })
 .role(Role::Reference);
+pub const ONE: LaneKind =
+    LaneKind::peer("haproxy-one-http", WEB, needs, |binaries| Ok(start(binaries, Hops::One, Link::Http1)?))
+        .role(Role::OneHop);
 
 /// What the back takes the Unix socket's traffic for.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,17 +40,19 @@ fn needs() -> Result<()> {
 
 fn configuration(hop: &Hop, link: Link) -> String {
     let protocol = if link == Link::Http2 { "proto h2" } else { "" };
-    let (listen, target) = hop.ends(format!("'unix@{}' {protocol}", hop.link.display()));
-    let mode = if hop.side == Side::Back && link == Link::Bytes { "tcp" } else { "http" };
-    let routing = match hop.side {
-        Side::Front => format!(
-            "http-request deny deny_status 404 unless {{ req.hdr(host) -i {HOST} }}
+    let [listen, target] =
+        [hop.listen, hop.target].map(|end| end.spell(|path| format!("'unix@{path}' {protocol}")));
+    let mode = if !hop.is_first() && link == Link::Bytes { "tcp" } else { "http" };
+    let routing = hop.tls.map_or_else(String::new, |(address, certificate)| {
+        format!(
+            "bind {address} ssl crt '{}' alpn h2 ssl-min-ver TLSv1.3
+            http-request deny deny_status 404 unless {{ req.hdr(host) -i {HOST} }}
             http-request set-header X-Forwarded-For %[src]
             http-request set-header X-Forwarded-Host %[req.hdr(host)]
-            http-request set-header X-Forwarded-Proto http"
-        ),
-        Side::Back => String::new(),
-    };
+            http-request set-header X-Forwarded-Proto %[ssl_fc,iif(https,http)]",
+            certificate.combined.display()
+        )
+    });
     // By default it keeps idle connections on only a fifth of its descriptors, and for a few seconds.
     format!(
         "global
@@ -72,10 +73,8 @@ fn configuration(hop: &Hop, link: Link) -> String {
     )
 }
 
-fn start(binaries: &Binaries, link: Link) -> Result<Pair> {
-    Pair::start(
-        binaries,
-        |hop| hop.start("haproxy", &["-db", "-f"], &configuration(hop, link)),
-        wait_for_proxy,
-    )
+fn start(binaries: &Binaries, hops: Hops, link: Link) -> Result<Box<Chain>> {
+    Chain::start(binaries, hops, Mode::Http, |hop| {
+        hop.command("haproxy", &["-db", "-f"], "haproxy.cfg", &configuration(hop, link))
+    })
 }

@@ -3,13 +3,17 @@
 // Until the workloads and the report use every shared type.
 #![allow(dead_code)]
 
+mod caddy;
+mod chain;
 mod direct;
+mod envoy;
 mod haproxy;
 mod haproxy_http;
 mod nginx;
-mod pair;
+mod pasta;
 mod programs;
 mod ringway;
+mod socat;
 pub mod tls;
 
 use std::net::SocketAddr;
@@ -32,13 +36,24 @@ pub const ALL: &[LaneKind] = &[
     haproxy::SPLICING,
     haproxy::SPLICING_PINNED,
     haproxy::SPINNING,
+    nginx::STREAM,
+    nginx::STREAM_PINNED,
+    nginx::STREAM_LARGE,
+    envoy::TCP,
+    socat::LANE,
     haproxy_http::HTTP1,
     haproxy_http::HTTP1_PINNED,
     haproxy_http::HTTP2,
     haproxy_http::HTTP2_PINNED,
     haproxy_http::HALF,
-    nginx::LANE,
-    nginx::PINNED,
+    nginx::HTTP,
+    nginx::HTTP_PINNED,
+    envoy::HTTP,
+    caddy::LANE,
+    haproxy::ONE,
+    haproxy::ONE_SPLICING,
+    haproxy_http::ONE,
+    pasta::LANE,
 ];
 
 pub struct Binaries {
@@ -87,6 +102,7 @@ pub enum Traffic {
 }
 
 const RAW: &[Traffic] = &[Traffic::Stream, Traffic::Tcp];
+const WEB: &[Traffic] = &[Traffic::Http, Traffic::Tls];
 
 type Start = fn(&Binaries) -> Result<Box<dyn Lane>>;
 type Needs = fn() -> Result<()>;

@@ -1,41 +1,103 @@
-//! Two nginx. The front routes by `Host` and sets the forwarding fields.
+//! Two nginx, in HTTP mode or with the stream module.
 
-use anyhow::Result;
+use std::path::PathBuf;
 
-use super::pair::{Hop, Pair, Side};
-use super::{Binaries, LaneKind, Traffic, programs, wait_for_proxy};
+use anyhow::{Result, ensure};
+
+use super::chain::{Chain, Hop, Hops, Mode};
+use super::{Binaries, LaneKind, RAW, Traffic, WEB, programs};
 use crate::web::HOST;
 
-pub const LANE: LaneKind =
-    LaneKind::peer("nginx", &[Traffic::Http], needs, |binaries| Ok(Box::new(start(binaries)?)));
-pub const PINNED: LaneKind = LaneKind::peer("nginx-pinned", &[Traffic::Http], needs, |binaries| {
-    Ok(Box::new(start(binaries)?.pinned()?))
-});
+pub const HTTP: LaneKind =
+    LaneKind::peer("nginx", WEB, needs, |binaries| Ok(start(binaries, Mode::Http, http)?));
+pub const HTTP_PINNED: LaneKind =
+    LaneKind::peer("nginx-pinned", WEB, needs, |binaries| Ok(start(binaries, Mode::Http, http)?.pinned()?));
+/// Each connection allocates its two buffers, so the default size is best for many.
+pub const STREAM: LaneKind =
+    LaneKind::peer("nginx-stream", RAW, needs_stream, |binaries| Ok(start_stream(binaries, "16k")?));
+pub const STREAM_PINNED: LaneKind =
+    LaneKind::peer("nginx-stream-pinned", &[Traffic::Tcp], needs_stream, |binaries| {
+        Ok(start_stream(binaries, "16k")?.pinned()?)
+    });
+/// It cannot splice, so bulk gains only from fewer system calls.
+pub const STREAM_LARGE: LaneKind =
+    LaneKind::peer("nginx-stream-large", &[Traffic::Stream], needs_stream, |binaries| {
+        Ok(start_stream(binaries, "256k")?)
+    });
+
+/// One process with no master. A turn of its loop can serve 1,000 connections, and accept all that wait.
+const MAIN: &str = "daemon off;
+    master_process off;
+    pid pid;
+    events { worker_connections 4096; epoll_events 1024; multi_accept on; }";
 
 fn needs() -> Result<()> {
     programs::need("nginx")
 }
 
-fn configuration(hop: &Hop) -> String {
-    let (listen, target) = hop.ends(format!("'unix:{}'", hop.link.display()));
-    let fields = match hop.side {
-        Side::Front => {
-            "proxy_set_header X-Forwarded-For $remote_addr;
-            proxy_set_header X-Forwarded-Host $http_host;
-            proxy_set_header X-Forwarded-Proto $scheme;"
-        }
-        Side::Back => "",
+fn needs_stream() -> Result<()> {
+    stream_module().map(drop)
+}
+
+fn stream_module() -> Result<PathBuf> {
+    let module = programs::find("nginx")?.with_file_name("../lib/nginx/modules/ngx_stream_module.so");
+    ensure!(module.exists(), "nginx's stream module is missing (scripts/perf fetches it)");
+    Ok(module)
+}
+
+fn ends(hop: &Hop) -> [String; 2] {
+    [hop.listen, hop.target].map(|end| end.spell(|path| format!("'unix:{path}'")))
+}
+
+fn start_stream(binaries: &Binaries, buffer_size: &str) -> Result<Box<Chain>> {
+    let module = stream_module()?;
+    start(binaries, Mode::Tcp, |hop| {
+        let [listen, target] = ends(hop);
+        // Unlike TCP's, a Unix socket's send buffer does not grow. Only the listening end's can be set.
+        let send_buffer = if hop.is_first() { "" } else { "sndbuf=4m" };
+        // By default the end of either direction ends both. No-delay is on, and there is no log.
+        format!(
+            "load_module '{}';
+            {MAIN}
+            stream {{
+                upstream next {{ server {target} max_fails=0; }}
+                server {{
+                    listen {listen} backlog=4096 {send_buffer};
+                    proxy_pass next;
+                    proxy_buffer_size {buffer_size};
+                    proxy_half_close on;
+                }}
+            }}\n",
+            module.display()
+        )
+    })
+}
+
+fn http(hop: &Hop) -> String {
+    let [listen, target] = ends(hop);
+    let fields = if hop.is_first() {
+        "proxy_set_header X-Forwarded-For $remote_addr;
+        proxy_set_header X-Forwarded-Host $http_host;
+        proxy_set_header X-Forwarded-Proto $scheme;"
+    } else {
+        ""
     };
+    let tls = hop.tls.map_or_else(String::new, |(address, certificate)| {
+        format!(
+            "listen {address} ssl http2 backlog=4096;
+            ssl_protocols TLSv1.3;
+            ssl_certificate '{0}';
+            ssl_certificate_key '{0}';",
+            certificate.combined.display()
+        )
+    });
     // Its own defaults are folders that only root may make.
     let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|it| format!("{it}_temp_path temp;"))
         .concat();
     // By default it closes a connection after 1,000 requests.
     format!(
-        "daemon off;
-        master_process off;
-        pid pid;
-        events {{ worker_connections 4096; epoll_events 1024; }}
+        "{MAIN}
         http {{
             {folders}
             access_log off;
@@ -51,6 +113,7 @@ fn configuration(hop: &Hop) -> String {
             server {{ listen {listen} default_server backlog=4096; return 404; }}
             server {{
                 listen {listen};
+                {tls}
                 server_name {HOST};
                 location / {{
                     proxy_pass http://next;
@@ -66,7 +129,8 @@ fn configuration(hop: &Hop) -> String {
     )
 }
 
-fn start(binaries: &Binaries) -> Result<Pair> {
-    let flags = ["-e", "stderr", "-p", ".", "-c"];
-    Pair::start(binaries, |hop| hop.start("nginx", &flags, &configuration(hop)), wait_for_proxy)
+fn start(binaries: &Binaries, mode: Mode, configuration: impl Fn(&Hop) -> String) -> Result<Box<Chain>> {
+    Chain::start(binaries, Hops::Two, mode, |hop| {
+        hop.command("nginx", &["-e", "stderr", "-p", ".", "-c"], "nginx.conf", &configuration(hop))
+    })
 }
