@@ -2,16 +2,17 @@
 
 use std::convert::Infallible;
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 
 use anyhow::{Context, Result};
 use rustix::buffer::spare_capacity;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::io::retry_on_intr;
+use rustix::net::{SocketFlags, accept_with};
 use slab::Slab;
 use socket2::{Domain, Socket, Type};
 
-use crate::protocol::{BLOCK_BYTES, ORDER_BYTES, Service, matches_pattern, pattern};
+use crate::protocol::{BLOCK_BYTES, ORDER_BYTES, REQUEST_BYTES, Service, end_mark, matches_pattern, pattern};
 use crate::web;
 
 const LISTENER: u64 = u64::MAX;
@@ -20,7 +21,7 @@ struct Connection {
     stream: TcpStream,
     service: Option<Service>,
     interest: EventFlags,
-    /// Bulk bytes received by a sink, or sent by a source.
+    /// Bytes received by a sink, sent by a source, or echoed.
     moved: u64,
     /// Bulk bytes that a source has yet to send.
     owed: u64,
@@ -42,14 +43,15 @@ impl Connection {
             self.unsent.drain(..sent);
         } else {
             match self.stream.read(buffer) {
-                Ok(0) => return self.finish().map(|()| None),
+                Ok(0) => return Ok(None),
                 Ok(count) => self.receive(&buffer[..count])?,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Err(error) => return Err(error),
             }
         }
         let has_output = self.owed > 0 || !self.unsent.is_empty();
-        Ok(Some(if has_output { EventFlags::OUT } else { EventFlags::IN }))
+        let is_done = matches!(self.service, Some(Service::Once)) && self.moved >= REQUEST_BYTES as u64;
+        Ok(if has_output { Some(EventFlags::OUT) } else { (!is_done).then_some(EventFlags::IN) })
     }
 
     fn receive(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -60,9 +62,22 @@ impl Connection {
                 let is_http = matches!(self.service, Some(Service::Http));
                 return self.receive(if is_http { bytes } else { &bytes[1..] });
             }
-            Some(Service::Echo) => self.unsent.extend_from_slice(&bytes[send(&self.stream, bytes)?..]),
-            Some(Service::Sink) if matches_pattern(self.moved, bytes) => self.moved += bytes.len() as u64,
-            Some(Service::Sink) => return Err(ErrorKind::InvalidData.into()),
+            Some(Service::Echo | Service::Once) => {
+                self.moved += bytes.len() as u64;
+                self.unsent.extend_from_slice(&bytes[send(&self.stream, bytes)?..]);
+            }
+            Some(Service::Sink) => {
+                let last = bytes.len() - 1;
+                let has_ended = bytes[last] == end_mark(self.moved + last as u64);
+                let bytes = if has_ended { &bytes[..last] } else { bytes };
+                if !matches_pattern(self.moved, bytes) {
+                    return Err(ErrorKind::InvalidData.into());
+                }
+                self.moved += bytes.len() as u64;
+                if has_ended {
+                    self.unsent.extend(self.moved.to_le_bytes());
+                }
+            }
             Some(Service::Source) => self.owed += bytes.len() as u64 * ORDER_BYTES,
             Some(Service::Http) => {
                 self.web.receive(bytes, &mut self.unsent)?;
@@ -73,13 +88,6 @@ impl Connection {
             }
         }
         Ok(())
-    }
-
-    fn finish(&mut self) -> io::Result<()> {
-        match self.service {
-            Some(Service::Sink) => self.stream.write_all(&self.moved.to_le_bytes()),
-            _ => Ok(()),
-        }
     }
 }
 
@@ -97,17 +105,18 @@ fn hang_up(connections: &Slab<Connection>) {
     }
 }
 
-fn listen(port: u16) -> io::Result<TcpListener> {
-    let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     // Accepted sockets inherit it.
     socket.set_tcp_nodelay(true)?;
-    socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, port)).into())?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
     socket.listen(4096)?;
     Ok(socket.into())
 }
 
-pub fn serve(port: u16) -> Result<Infallible> {
-    let listener = listen(port).with_context(|| format!("listening on port {port}"))?;
+pub fn serve(address: SocketAddr) -> Result<Infallible> {
+    let listener = listen(address).with_context(|| format!("listening on {address}"))?;
     let poller = epoll::create(epoll::CreateFlags::CLOEXEC)?;
     epoll::add(&poller, &listener, EventData::new_u64(LISTENER), EventFlags::IN)?;
     let mut connections = Slab::<Connection>::new();
@@ -117,8 +126,8 @@ pub fn serve(port: u16) -> Result<Infallible> {
         retry_on_intr(|| epoll::wait(&poller, spare_capacity(&mut events), None))?;
         for event in events.drain(..) {
             if event.data.u64() == LISTENER {
-                while let Ok((stream, _)) = listener.accept() {
-                    stream.set_nonblocking(true)?;
+                while let Ok(socket) = accept_with(&listener, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
+                    let stream = TcpStream::from(socket);
                     let (interest, key) = (EventFlags::IN, connections.vacant_key());
                     epoll::add(&poller, &stream, EventData::new_u64(key as u64), interest)?;
                     let unsent = Vec::new();

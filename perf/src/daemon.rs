@@ -10,9 +10,11 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use ureq::http::Request;
 
-use crate::deadline::{STALL, retry};
+use crate::deadline::{STALL, check_interrupt, retry};
 use crate::lanes::Binaries;
 use crate::process::{Process, family, free_address};
+use crate::protocol::{Service, exchange};
+use crate::web;
 
 /// Where the app listens in its sandbox's own network.
 pub const GUEST_PORT: u16 = 8000;
@@ -39,12 +41,20 @@ impl Daemon {
         Self::start_with(binaries, &[])
     }
 
+    pub fn with_cores(binaries: &Binaries, cores: usize) -> Result<Self> {
+        Self::launch(binaries, cores, &[])
+    }
+
     /// `flags` are added to those of `ringway serve`.
     pub fn start_with(binaries: &Binaries, flags: &[&std::ffi::OsStr]) -> Result<Self> {
+        Self::launch(binaries, 1, flags)
+    }
+
+    fn launch(binaries: &Binaries, cores: usize, flags: &[&std::ffi::OsStr]) -> Result<Self> {
         let folder = TempDir::with_prefix("ringway-perf-")?;
         let (api, gateway) = (free_address()?, free_address()?);
         let mut command = Command::new(&binaries.ringway);
-        command.args(["serve", "--cores", "1", "--api", &api.to_string()]);
+        command.args(["serve", "--cores", &cores.to_string(), "--api", &api.to_string()]);
         command.args(["--gateway", &gateway.to_string()]);
         command.arg("--state-dir").arg(folder.path().join("state")).args(flags);
         let process = Process::start(&mut command).context("build ringway, or name it with --ringway")?;
@@ -84,6 +94,27 @@ impl Daemon {
         let answer = self.call("POST", &path, Some(json!({ "guest_port": GUEST_PORT })))?;
         let forward: Value = serde_json::from_str(&answer)?;
         Ok(forward["host"].as_str().context("the forward has no host")?.parse()?)
+    }
+
+    /// Starts a sandbox, and returns a forward to its app once that answers.
+    pub fn start_app(&self, id: &str) -> Result<SocketAddr> {
+        self.create_sandbox(id)?;
+        let address = self.forward_to_app(id)?;
+        retry(|| exchange(&Service::Echo.connect(address)?, 0)).context("reaching the app in its sandbox")?;
+        Ok(address)
+    }
+
+    /// Starts `count` sandboxes, and returns their names at the gateway once every app answers.
+    pub fn start_sites(&self, count: usize) -> Result<Vec<String>> {
+        let mut hosts = Vec::new();
+        for number in 0..count {
+            check_interrupt()?;
+            let id = format!("site{number}");
+            self.create_sandbox(&id).with_context(|| format!("starting sandbox {number} of {count}"))?;
+            hosts.push(format!("{id}-{GUEST_PORT}.localhost"));
+        }
+        hosts.iter().try_for_each(|host| retry(|| web::check_host(self.gateway, host)))?;
+        Ok(hosts)
     }
 
     /// The daemon and everything that it started, other than the app.

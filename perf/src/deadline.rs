@@ -1,11 +1,12 @@
 //! Bounds on waiting, and the interrupt that ends a run early but tidily.
 
+use std::fmt;
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// A wait this long with no progress is a stall.
@@ -38,10 +39,27 @@ impl Deadline {
         check_interrupt()?;
         Ok(Instant::now() < self.0)
     }
+
+    /// Fails as a stall once no time is left.
+    pub fn check(&self) -> Result<()> {
+        if self.is_ahead()? { Ok(()) } else { Err(stalled()) }
+    }
 }
 
+/// The error that the report tells apart from a wrong answer.
+#[derive(Debug)]
+pub struct Stall;
+
+impl fmt::Display for Stall {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "stalled: waited for {} s", STALL.as_secs())
+    }
+}
+
+impl std::error::Error for Stall {}
+
 pub fn stalled() -> anyhow::Error {
-    anyhow!("stalled: no progress for {} s", STALL.as_secs())
+    Stall.into()
 }
 
 /// Names an expired socket timeout as the stall that it is.

@@ -6,6 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::Duration;
 
+use anyhow::Context;
 use rustix::process::{Resource, Rlimit, Signal};
 use rustix::thread::{CpuSet, UnshareFlags};
 
@@ -51,6 +52,41 @@ pub fn enter_own_network() -> io::Result<()> {
 pub fn raise_descriptor_limit() -> io::Result<()> {
     let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
     Ok(rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
+}
+
+/// Fails, with the remedy, unless each process may hold `connections` beside its other descriptors.
+pub fn need_descriptors(connections: usize) -> anyhow::Result<()> {
+    let needed = connections as u64 + 512;
+    let limit = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    anyhow::ensure!(
+        limit >= needed,
+        "this load needs {needed} descriptors, and the hard limit is {limit}: \
+         raise it (ulimit -Hn), or shrink the load with --scale or --connections"
+    );
+    Ok(())
+}
+
+/// The resident memory of some processes, in KiB. A page that several map is divided among them.
+pub fn proportional_memory(processes: &[u32]) -> anyhow::Result<f64> {
+    let of_process = |pid| {
+        let path = format!("/proc/{pid}/smaps_rollup");
+        let text = std::fs::read_to_string(&path).with_context(|| format!("reading {path}"))?;
+        let size = text.lines().find_map(|line| line.strip_prefix("Pss:")?.strip_suffix("kB"));
+        Ok(size.with_context(|| format!("{path} has no Pss"))?.trim().parse::<f64>()?)
+    };
+    processes.iter().map(of_process).sum()
+}
+
+/// The CPU time of the thread of a process that is called `name`.
+pub fn thread_time(pid: u32, name: &str) -> anyhow::Result<Duration> {
+    for task in std::fs::read_dir(format!("/proc/{pid}/task"))? {
+        let task = task?.path();
+        if std::fs::read_to_string(task.join("comm")).is_ok_and(|found| found.trim_end() == name) {
+            let times = std::fs::read_to_string(task.join("schedstat")).context("reading schedstat")?;
+            return Ok(Duration::from_nanos(times.split(' ').next().unwrap_or_default().parse()?));
+        }
+    }
+    anyhow::bail!("process {pid} has no thread {name}")
 }
 
 pub fn allowed_cpus() -> io::Result<Vec<usize>> {

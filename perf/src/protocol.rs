@@ -1,35 +1,41 @@
 //! What the client and the app say to each other. A connection's first byte picks its [`Service`].
 
-use std::io::{Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::LazyLock;
 
 use anyhow::{Context, Result, ensure};
+use rustix::io::Errno;
+use socket2::{Domain, Socket, Type};
 
-use crate::deadline::{STALL, name_stall};
+use crate::deadline::{Deadline, STALL, name_stall};
 
 /// The size of a small request, and of its echo.
 pub const REQUEST_BYTES: usize = 64;
 /// The most that one bulk read or write moves.
 pub const BLOCK_BYTES: usize = 256 << 10;
 /// What [`Service::Source`] sends for each byte that it receives.
-pub const ORDER_BYTES: u64 = 32 << 20;
+pub const ORDER_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy)]
 pub enum Service {
     /// Sends back what it receives.
     Echo = 1,
-    /// Takes the pattern until end of stream, then answers with the byte count (8 bytes, little-endian).
+    /// Takes the pattern up to its [`end_mark`], then answers with the byte count (8 bytes, little-endian).
     Sink = 2,
     /// Sends the pattern as ordered.
     Source = 3,
+    /// Echoes one request, and closes.
+    Once = 4,
     /// Speaks [HTTP](crate::web). The first byte is that of `GET`.
     Http = b'G' as isize,
 }
 
 impl Service {
     pub fn from_byte(byte: u8) -> Option<Self> {
-        [Self::Echo, Self::Sink, Self::Source, Self::Http].into_iter().find(|&service| service as u8 == byte)
+        [Self::Echo, Self::Sink, Self::Source, Self::Once, Self::Http]
+            .into_iter()
+            .find(|&service| service as u8 == byte)
     }
 
     pub fn connect(self, address: SocketAddr) -> Result<TcpStream> {
@@ -48,6 +54,25 @@ pub fn dial(address: SocketAddr) -> Result<TcpStream> {
     stream.set_read_timeout(Some(STALL))?;
     stream.set_write_timeout(Some(STALL))?;
     Ok(stream)
+}
+
+/// Starts to connect. Until that is done, the stream takes no bytes.
+pub fn dial_nonblocking(address: SocketAddr) -> Result<TcpStream> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    match socket.connect(&address.into()) {
+        Err(error) if Errno::from_io_error(&error) != Some(Errno::INPROGRESS) => {
+            Err(error).with_context(|| format!("connecting to {address}"))
+        }
+        _ => Ok(socket.into()),
+    }
+}
+
+/// The outcome of a read or a write, with `None` if it would have had to wait.
+pub fn unless_blocked(outcome: io::Result<usize>) -> io::Result<Option<usize>> {
+    match outcome {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+        outcome => outcome.map(Some),
+    }
 }
 
 /// A small request that differs in every word from that of any other `serial`.
@@ -69,18 +94,69 @@ pub fn exchange(mut stream: &TcpStream, serial: u64) -> Result<()> {
     Ok(())
 }
 
-/// Half-closes, and returns what the app still sends before it closes too.
-pub fn finish(stream: &TcpStream) -> Result<Vec<u8>> {
+/// Ends a connection on which everything that was due has arrived.
+pub fn finish_empty(mut stream: &TcpStream) -> Result<()> {
     stream.shutdown(Shutdown::Write)?;
-    let mut rest = Vec::new();
-    stream.take(4096).read_to_end(&mut rest).map_err(name_stall)?;
-    Ok(rest)
+    let count = stream.read(&mut [0]).map_err(name_stall).context("awaiting the close")?;
+    ensure!(count == 0, "more bytes arrived than the app sent");
+    Ok(())
 }
 
-/// Ends a connection on which everything that was due has arrived.
-pub fn finish_empty(stream: &TcpStream) -> Result<()> {
-    ensure!(finish(stream)?.is_empty(), "more bytes arrived than the app sent");
-    Ok(())
+/// Ends an upload, of which the app must have counted `sent` bytes.
+pub fn finish_upload(mut stream: &TcpStream, sent: u64) -> Result<()> {
+    let mut count = [0; 8];
+    stream.write_all(&[end_mark(sent)]).map_err(name_stall)?;
+    stream.read_exact(&mut count).map_err(name_stall).context("awaiting the app's count")?;
+    let counted = u64::from_le_bytes(count);
+    ensure!(counted == sent, "{sent} bytes were sent, and the app's count is {counted}");
+    finish_empty(stream)
+}
+
+/// The byte that ends an upload of `length` bytes. Not every relay passes a half-close on.
+pub fn end_mark(length: u64) -> u8 {
+    !pattern(length)[0]
+}
+
+/// What a client has ordered from a [`Service::Source`], and what has come.
+#[derive(Default)]
+pub struct Download {
+    pub ordered: u64,
+    pub received: u64,
+}
+
+impl Download {
+    const MAX_ORDERS: u64 = 32;
+
+    /// Orders ahead, so that the app never waits. Orders grow with the stream, so that a slow one ends soon.
+    pub fn order(&mut self, mut stream: &TcpStream) -> Result<()> {
+        let orders = (self.received / ORDER_BYTES / 4).clamp(2, Self::MAX_ORDERS);
+        while self.ordered <= self.received + orders * ORDER_BYTES {
+            stream.write_all(&[0; Self::MAX_ORDERS as usize][..orders as usize]).map_err(name_stall)?;
+            self.ordered += orders * ORDER_BYTES;
+        }
+        Ok(())
+    }
+
+    /// Checks what one read gave.
+    pub fn take(&mut self, bytes: &[u8]) -> Result<()> {
+        let Self { ordered, received } = *self;
+        ensure!(!bytes.is_empty(), "the stream ended after {received} of {ordered} bytes");
+        ensure!(matches_pattern(received, bytes), "wrong bytes arrived after {received}");
+        self.received += bytes.len() as u64;
+        ensure!(self.received <= ordered, "{} bytes arrived, and {ordered} were ordered", self.received);
+        Ok(())
+    }
+
+    /// Takes all that is still due from a blocking stream, and ends it.
+    pub fn finish(&mut self, mut stream: &TcpStream, buffer: &mut [u8]) -> Result<()> {
+        let deadline = Deadline::after(STALL);
+        while self.received < self.ordered {
+            deadline.check().with_context(|| format!("{} of {} bytes came", self.received, self.ordered))?;
+            let count = stream.read(buffer).map_err(name_stall)?;
+            self.take(&buffer[..count])?;
+        }
+        finish_empty(stream)
+    }
 }
 
 /// A prime, so that losing or repeating a relay's buffer cannot go unseen.

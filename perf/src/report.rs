@@ -1,10 +1,12 @@
 //! Turns samples into medians, ratios and verdicts. This is also the shape of the JSON output.
 
+use std::net::SocketAddr;
+
 use serde::Serialize;
 
-use crate::lanes::Role;
+use crate::lanes::{self, Arena, Role};
 use crate::metric::{Better, Metric, Spread, Target};
-use crate::suite::{Cell, Plan};
+use crate::suite::{Cell, Fault, Plan};
 
 #[derive(Serialize)]
 pub struct Report {
@@ -16,6 +18,11 @@ pub struct Report {
     pub stolen_percent: f64,
     pub rounds: u32,
     pub seconds: f64,
+    pub rate: u32,
+    pub connections: usize,
+    pub scale: f64,
+    /// The address of `--target` or `--url`.
+    pub remote: Option<SocketAddr>,
     pub rows: Vec<Row>,
     pub failures: Vec<Failure>,
 }
@@ -23,17 +30,26 @@ pub struct Report {
 #[derive(Serialize)]
 pub struct Failure {
     pub workload: &'static str,
+    pub arena: Arena,
     pub lane: &'static str,
+    pub kind: Fault,
     pub reason: String,
+    pub fails_the_run: bool,
 }
 
 #[derive(Serialize)]
 pub struct Row {
     pub workload: &'static str,
+    pub arena: Arena,
     #[serde(flatten)]
-    pub metric: &'static Metric,
+    pub metric: Metric,
     pub lanes: Vec<Figures>,
+    /// With the two-hop peer that has the best median.
     pub comparison: Option<Comparison>,
+    /// With each single relay.
+    pub one_hop: Vec<Comparison>,
+    /// Peers that were chosen and have no figures. One of them might have been the best.
+    pub absent_peers: Vec<&'static str>,
     /// `None` without a target, or without the lanes that it speaks of.
     pub met: Option<bool>,
 }
@@ -47,7 +63,7 @@ pub struct Figures {
     pub samples: Vec<f64>,
 }
 
-/// Ringway's figure divided by that of the peer with the best median, round by round.
+/// Ringway's figure divided by a peer's, round by round.
 #[derive(Serialize)]
 pub struct Comparison {
     pub peer: &'static str,
@@ -55,63 +71,122 @@ pub struct Comparison {
 }
 
 impl Report {
-    pub fn new(plan: &Plan, grid: &[Vec<Cell>], stolen_percent: f64) -> Self {
+    pub fn new(plan: &Plan, cells: &[Cell], stolen_percent: f64) -> Self {
         let mut rows = Vec::new();
-        for (workload, cells) in plan.workloads.iter().zip(grid) {
-            for (index, metric) in workload.metrics.iter().enumerate() {
-                let lanes = cells.iter().filter_map(|cell| Figures::new(cell, index)).collect();
-                rows.push(Row::new(workload.name, metric, lanes));
+        for arena in [Arena::Host, Arena::Guest] {
+            let cells: Vec<_> = cells.iter().filter(|cell| cell.lane.arena == arena).collect();
+            for cells in cells.chunk_by(|a, b| a.workload.name == b.workload.name) {
+                let workload = cells[0].workload;
+                let absent =
+                    cells.iter().filter(|cell| cell.lane.role == Role::Peer && cell.failure.is_some());
+                for (index, metric) in workload.metrics.iter().enumerate() {
+                    let target = if arena == Arena::Guest { metric.guest_target } else { metric.target };
+                    let metric = Metric { target: target.filter(|_| plan.remote.is_none()), ..*metric };
+                    let lanes = cells.iter().filter_map(|cell| Figures::new(cell, index)).collect();
+                    let absent_peers = absent.clone().map(|cell| cell.lane.name).collect();
+                    rows.push(Row { absent_peers, ..Row::new(workload.name, arena, metric, lanes) });
+                }
             }
         }
         rows.retain(|row| !row.lanes.is_empty());
-        let failures = grid.iter().flatten().filter_map(|cell| {
-            Some(Failure {
-                workload: cell.workload.name,
-                lane: cell.lane.name,
-                reason: cell.failure.clone()?,
-            })
-        });
         Self {
             kernel: rustix::system::uname().release().to_string_lossy().into_owned(),
             cpus: std::thread::available_parallelism().map_or(1, usize::from),
             congestion_control: std::fs::read_to_string("/proc/sys/net/ipv4/tcp_congestion_control")
                 .map_or_else(|_| "unknown".into(), |name| name.trim().into()),
             stolen_percent,
-            rounds: plan.rounds,
-            seconds: plan.duration.as_secs_f64(),
+            rounds: plan.load.rounds,
+            seconds: plan.load.duration.as_secs_f64(),
+            rate: plan.load.rate,
+            connections: plan.load.connections,
+            scale: plan.load.scale,
+            remote: plan.remote,
             rows,
-            failures: failures.collect(),
+            failures: cells.iter().filter_map(Failure::new).collect(),
         }
+    }
+
+    /// Whether nothing was measured, or something failed that is no peer.
+    pub fn has_failed(&self) -> bool {
+        self.rows.is_empty() || self.failures.iter().any(|failure| failure.fails_the_run)
+    }
+
+    /// The rows of each workload in each arena.
+    pub fn sections(&self) -> impl Iterator<Item = &[Row]> {
+        self.rows.chunk_by(|a, b| (a.workload, a.arena) == (b.workload, b.arena))
+    }
+
+    /// The failures of the lanes that would have been in `row`.
+    pub fn failures_beside(&self, row: &Row) -> impl Iterator<Item = &Failure> {
+        self.failures.iter().filter(|it| (it.workload, it.arena) == (row.workload, row.arena))
+    }
+}
+
+impl Failure {
+    fn new(cell: &Cell) -> Option<Self> {
+        let (kind, reason) = cell.failure.clone()?;
+        let lane = cell.lane;
+        // With no relay, the fault is the suite's own.
+        let is_ours = lane.role == Role::Subject || lane.name == lanes::ALL[0].name;
+        let fails_the_run = is_ours && (kind != Fault::Missing || lane.arena == Arena::Host);
+        Some(Self {
+            workload: cell.workload.name,
+            arena: lane.arena,
+            lane: lane.name,
+            kind,
+            reason,
+            fails_the_run,
+        })
     }
 }
 
 impl Figures {
     /// A cell that failed in any round has no figures.
     fn new(cell: &Cell, metric_index: usize) -> Option<Self> {
-        let samples: Vec<f64> = cell.samples.iter().filter_map(|sample| sample[metric_index]).collect();
+        let samples = cell.samples.iter().filter_map(|sample| *sample.get(metric_index)?);
+        let samples: Vec<f64> = samples.collect();
         let spread = Spread::of(&samples).filter(|_| cell.failure.is_none())?;
         Some(Self { lane: cell.lane.name, role: cell.lane.role, spread, samples })
     }
 }
 
 impl Row {
-    fn new(workload: &'static str, metric: &'static Metric, lanes: Vec<Figures>) -> Self {
-        let subject = lanes.iter().find(|figures| figures.role == Role::Subject);
-        let peers = lanes.iter().filter(|figures| figures.role == Role::Peer);
+    fn new(workload: &'static str, arena: Arena, metric: Metric, lanes: Vec<Figures>) -> Self {
+        let with_role = |role| lanes.iter().filter(move |figures| figures.role == role);
+        let subject = with_role(Role::Subject).next();
         let by_median = |a: &&Figures, b: &&Figures| a.spread.median.total_cmp(&b.spread.median);
         let best_peer = match metric.better {
-            Better::Lower => peers.min_by(by_median),
-            Better::Higher => peers.max_by(by_median),
+            Better::Lower => with_role(Role::Peer).min_by(by_median),
+            Better::Higher => with_role(Role::Peer).max_by(by_median),
         };
-        let comparison = subject.zip(best_peer).and_then(|(subject, peer)| {
-            let ratios = subject.samples.iter().zip(&peer.samples).map(|(ours, theirs)| ours / theirs);
-            Some(Comparison { peer: peer.lane, ratio: Spread::of(&ratios.collect::<Vec<_>>())? })
-        });
+        let compare = |peer: &Figures| {
+            let ratios = subject?.samples.iter().zip(&peer.samples).map(|(ours, theirs)| ours / theirs);
+            let ratios: Vec<_> = ratios.filter(|ratio| ratio.is_finite()).collect();
+            Some(Comparison { peer: peer.lane, ratio: Spread::of(&ratios)? })
+        };
+        let comparison = best_peer.and_then(compare);
+        let one_hop = with_role(Role::OneHop).filter_map(compare).collect();
         let met = metric.target.and_then(|target| match target {
             Target::Ratio(bound) => Some(bound.admits(comparison.as_ref()?.ratio.median)),
             Target::Value(bound) => Some(bound.admits(subject?.spread.median)),
         });
-        Self { workload, metric, lanes, comparison, met }
+        Self { workload, arena, metric, lanes, comparison, one_hop, absent_peers: Vec::new(), met }
+    }
+
+    pub fn subject(&self) -> Option<&Figures> {
+        self.lanes.iter().find(|figures| figures.role == Role::Subject)
+    }
+
+    /// The workload's name, marked if it ran in a virtual machine.
+    pub fn section(&self) -> String {
+        match self.arena {
+            Arena::Host => self.workload.to_owned(),
+            Arena::Guest => format!("guest {}", self.workload),
+        }
+    }
+
+    pub fn title(&self) -> String {
+        format!("{} {}", self.section(), self.metric.name)
     }
 }
 
@@ -125,6 +200,7 @@ mod tests {
             ("direct", Role::Reference, [1.0, 1.0, 1.0]),
             ("ringway", Role::Subject, [10.0, 30.0, 20.0]),
             ("low", Role::Peer, [20.0, 40.0, 80.0]),
+            ("single", Role::OneHop, [5.0, 5.0, 5.0]),
             ("high", Role::Peer, [100.0, 100.0, 100.0]),
         ]
         .map(|(lane, role, samples)| {
@@ -137,20 +213,24 @@ mod tests {
     #[test]
     fn ratios_pair_the_rounds_of_ringway_and_the_best_peer() {
         const TIME: Metric = Metric::lower("time", "s").aiming_for(Target::Ratio(Bound::AtMost(0.5)));
-        let row = Row::new("work", &TIME, lanes());
+        let row = Row::new("work", Arena::Host, TIME, lanes());
         let comparison = row.comparison.unwrap();
         assert_eq!(comparison.peer, "low");
         assert_eq!(comparison.ratio, Spread { median: 0.5, minimum: 0.25, maximum: 0.75 });
         assert_eq!(row.met, Some(true));
+        assert_eq!(
+            Vec::from_iter(row.one_hop.iter().map(|it| (it.peer, it.ratio.median))),
+            [("single", 4.0)]
+        );
     }
 
     #[test]
     fn a_rate_is_judged_by_the_fastest_peer_and_not_at_all_without_one() {
         const RATE: Metric = Metric::higher("rate", "1/s").aiming_for(Target::Ratio(Bound::AtLeast(0.4)));
-        let row = Row::new("work", &RATE, lanes());
+        let row = Row::new("work", Arena::Host, RATE, lanes());
         assert_eq!((row.comparison.unwrap().peer, row.met), ("high", Some(false)));
 
         let alone = lanes().into_iter().filter(|figures| figures.role != Role::Peer).collect();
-        assert_eq!(Row::new("work", &RATE, alone).met, None);
+        assert_eq!(Row::new("work", Arena::Host, RATE, alone).met, None);
     }
 }

@@ -13,16 +13,16 @@ pub const HOST: &str = "perf-8000.localhost";
 /// The app answers with the request's head.
 const MIRROR: &str = "/mirror";
 /// The app answers, and then closes all its HTTP connections.
-const HANG_UP: &str = "/hang-up";
+pub const HANG_UP: &str = "/hang-up";
 /// Far more than any request or answer here.
 const MAX_MESSAGE_BYTES: usize = 4096;
 const MAX_FIELDS: usize = 16;
 
 /// Appends the request whose answer's body is [`request`] of `serial`.
-pub fn write_request(output: &mut Vec<u8>, serial: u64) -> io::Result<()> {
+pub fn write_request(output: &mut Vec<u8>, host: &str, serial: u64) -> io::Result<()> {
     write!(
         output,
-        "GET /{serial} HTTP/1.1\r\nHost: {HOST}\r\nUser-Agent: ringway-perf\r\nAccept: */*\r\n\r\n"
+        "GET /{serial} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: ringway-perf\r\nAccept: */*\r\n\r\n"
     )
 }
 
@@ -94,6 +94,13 @@ pub fn check_proxy(address: SocketAddr) -> Result<()> {
     }
 }
 
+/// Checks that an app answers under the name `host`.
+pub fn check_host(address: SocketAddr, host: &str) -> Result<()> {
+    let (status, body) = get(address, host, MIRROR)?;
+    ensure!(status == 200, "status {status}: {body}");
+    Ok(())
+}
+
 /// Has the app close the connections that the lane keeps to it.
 pub fn hang_up(address: SocketAddr) -> Result<()> {
     let (status, body) = get(address, HOST, HANG_UP)?;
@@ -123,7 +130,7 @@ impl Server {
         self.is_told_to_hang_up = path == HANG_UP;
         let body: &[u8] = match path {
             MIRROR | HANG_UP => &self.head,
-            _ => &request(path.trim_start_matches('/').parse().map_err(|_| ErrorKind::InvalidData)?),
+            _ => &request(path.trim_start_matches('/').parse().unwrap_or(0)),
         };
         let fields = "Content-Type: application/octet-stream\r\nContent-Length";
         write!(output, "HTTP/1.1 200 OK\r\n{fields}: {}\r\n\r\n", body.len())?;
@@ -140,7 +147,7 @@ mod tests {
     #[test]
     fn only_the_whole_right_answer_passes() {
         let (mut asked, mut answer, mut server) = (Vec::new(), Vec::new(), Server::default());
-        write_request(&mut asked, 7).unwrap();
+        write_request(&mut asked, HOST, 7).unwrap();
         asked.chunks(5).for_each(|part| server.receive(part, &mut answer).unwrap());
 
         assert!((0..answer.len()).all(|length| Answer::parse(&answer[..length]).unwrap().is_none()));

@@ -4,53 +4,49 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
-use super::{Meter, Sample, Schedule, Usage, Workload, warm_up};
+use super::{Load, Relay, Run, Sample, Usage, Workload};
 use crate::daemon::Daemon;
-use crate::deadline::{Deadline, STALL, name_stall};
+use crate::deadline::{Deadline, name_stall};
 use crate::lanes::{Lane, Traffic};
-use crate::metric::{Bound, Metric, Target};
-use crate::protocol::{BLOCK_BYTES, ORDER_BYTES, Service, finish, finish_empty, matches_pattern, pattern};
+use crate::metric::{Bound, Metric, Target, at_least, at_most};
+use crate::protocol::{BLOCK_BYTES, Download, Service, finish_upload, pattern};
 
-const RATE: Metric = Metric::higher("rate", "MiB/s").aiming_for(Target::Ratio(Bound::AtLeast(1.0)));
-const CPU: Metric = Metric::lower("relay CPU", "ms/GiB");
+const RATE: Metric = Metric::higher("rate", "MiB/s").aiming_for(at_least(1.2)).in_a_guest(at_least(1.2));
+const CPU: Metric = Metric::lower("relay CPU", "ms/GiB").aiming_for(at_most(0.9)).in_a_guest(at_most(0.5));
 const UNCOPIED: Metric = Metric::higher("uncopied", "%").aiming_for(Target::Value(Bound::AtLeast(95.0)));
 
 /// From the client to the app.
 pub const UPLOAD: Workload = Workload {
     name: "upload",
-    traffic: Traffic::Tcp,
-    schedule: Schedule::Interleaved,
+    traffic: Traffic::Stream,
     metrics: &[RATE, CPU],
-    run: upload,
+    run: Run::Interleaved(upload),
 };
 
 /// From the app to the client.
 pub const DOWNLOAD: Workload = Workload {
     name: "download",
-    traffic: Traffic::Tcp,
-    schedule: Schedule::Interleaved,
+    traffic: Traffic::Stream,
     metrics: &[RATE, CPU, UNCOPIED],
-    run: download,
+    run: Run::Interleaved(download),
 };
 
-fn upload(lane: &dyn Lane, duration: Duration) -> Result<Sample> {
-    send(&Service::Sink.connect(lane.address())?, warm_up(duration))?;
+fn upload(lane: &dyn Lane, load: &Load) -> Result<Sample> {
+    send(&Service::Sink.connect(lane.address())?, load.warm_up())?;
     let stream = Service::Sink.connect(lane.address())?;
-    let meter = Meter::start(lane.relay_processes())?;
-    let bytes = send(&stream, duration)?;
-    Ok(rate_and_cpu(bytes, &meter.stop()?))
+    let (bytes, usage) = Relay::Of(lane).during(|| send(&stream, load.duration))?;
+    Ok(rate_and_cpu(bytes, &usage))
 }
 
-fn download(lane: &dyn Lane, duration: Duration) -> Result<Sample> {
-    receive(&Service::Source.connect(lane.address())?, warm_up(duration))?;
+fn download(lane: &dyn Lane, load: &Load) -> Result<Sample> {
+    receive(&Service::Source.connect(lane.address())?, load.warm_up())?;
     let stream = Service::Source.connect(lane.address())?;
     let copies = || lane.daemon().map(Daemon::copies).transpose();
     let before = copies()?;
-    let meter = Meter::start(lane.relay_processes())?;
-    let bytes = receive(&stream, duration)?;
-    let mut sample = rate_and_cpu(bytes, &meter.stop()?);
+    let (bytes, usage) = Relay::Of(lane).during(|| receive(&stream, load.duration))?;
+    let mut sample = rate_and_cpu(bytes, &usage);
     sample.push(before.zip(copies()?).map(|(before, after)| {
         let (direct, spilled) = (after.direct - before.direct, after.spilled - before.spilled);
         100.0 * direct / (direct + spilled)
@@ -71,31 +67,18 @@ fn send(mut stream: &TcpStream, duration: Duration) -> Result<u64> {
         stream.write_all(pattern(sent)).map_err(name_stall)?;
         sent += BLOCK_BYTES as u64;
     }
-    let counted = finish(stream)?.try_into().ok().map(u64::from_le_bytes);
-    ensure!(counted == Some(sent), "{sent} bytes were sent, and the app's count is {counted:?}");
+    finish_upload(stream, sent)?;
     Ok(sent)
 }
 
 fn receive(mut stream: &TcpStream, duration: Duration) -> Result<u64> {
-    let (deadline, last_byte_due) = (Deadline::after(duration), Deadline::after(duration + STALL));
-    let mut buffer = vec![0; BLOCK_BYTES];
-    let (mut ordered, mut received) = (0, 0);
-    loop {
-        // Ordering ahead keeps the app from ever waiting for the next order.
-        while ordered <= received + ORDER_BYTES && (ordered == 0 || deadline.is_ahead()?) {
-            stream.write_all(&[0]).map_err(name_stall)?;
-            ordered += ORDER_BYTES;
-        }
-        if received >= ordered {
-            break;
-        }
-        ensure!(last_byte_due.is_ahead()?, "stalled: only {received} of {ordered} bytes came in time");
+    let deadline = Deadline::after(duration);
+    let (mut download, mut buffer) = (Download::default(), vec![0; BLOCK_BYTES]);
+    while download.ordered == 0 || deadline.is_ahead()? {
+        download.order(stream)?;
         let count = stream.read(&mut buffer).map_err(name_stall)?;
-        ensure!(count > 0, "the stream ended after {received} of {ordered} bytes");
-        ensure!(matches_pattern(received, &buffer[..count]), "wrong bytes arrived after {received}");
-        received += count as u64;
+        download.take(&buffer[..count])?;
     }
-    ensure!(received == ordered, "{received} bytes arrived, and {ordered} were ordered");
-    finish_empty(stream)?;
-    Ok(received)
+    download.finish(stream, &mut buffer)?;
+    Ok(download.received)
 }

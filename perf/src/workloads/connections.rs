@@ -1,52 +1,42 @@
-//! A thousand connections, each with one small echo in flight.
+//! Small echoes on many connections.
 
-use std::io::{ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use anyhow::Result;
 
-use anyhow::{Result, bail, ensure};
+use super::{Load, Relay, Run, Sample, Workload};
+use crate::client::churn;
+use crate::client::crowd::{Crowd, Echo};
+use crate::lanes::{Lane, Traffic};
+use crate::metric::{CPU, RATE, at_least, at_most};
 
-use super::crowd::{self, Dialogue};
-use super::{Schedule, Workload};
-use crate::lanes::Traffic;
-use crate::metric::{Bound, Metric, Target};
-use crate::protocol::{REQUEST_BYTES, Service, request};
-
-pub const WORKLOAD: Workload = Workload {
+/// Each connection has one request in flight.
+pub const LASTING: Workload = Workload {
     name: "connections",
     traffic: Traffic::Tcp,
-    schedule: Schedule::Interleaved,
-    metrics: &[
-        Metric::higher("rate", "requests/s").aiming_for(Target::Ratio(Bound::AtLeast(1.2))),
-        Metric::lower("relay CPU", "µs/request").aiming_for(Target::Ratio(Bound::AtMost(0.6))),
-    ],
-    run: |lane, duration| crowd::measure::<Echo>(lane, lane.address(), duration),
+    metrics: &[RATE.aiming_for(at_least(1.5)), CPU.aiming_for(at_most(0.45))],
+    run: Run::Interleaved(lasting),
 };
 
-#[derive(Default)]
-struct Echo {
-    echoed_bytes: usize,
+/// Each request has a connection of its own.
+pub const NEW: Workload = Workload {
+    name: "new-connections",
+    traffic: Traffic::Tcp,
+    metrics: &[RATE.aiming_for(at_least(1.3)), CPU.aiming_for(at_most(0.65))],
+    run: Run::Interleaved(new),
+};
+
+/// Enough to keep every hop busy, and too few to fill a listener's backlog.
+const NEW_AT_ONCE: usize = 32;
+
+fn lasting(lane: &dyn Lane, load: &Load) -> Result<Sample> {
+    let mut crowd = Crowd::connect(lane.address(), load.connections, |_| Echo::default())?;
+    let sample = Relay::Of(lane).serving(&mut crowd, load.warm_up(), load.duration)?;
+    crowd.close()?;
+    Ok(sample)
 }
 
-impl Dialogue for Echo {
-    fn connect(address: SocketAddr) -> Result<TcpStream> {
-        Service::Echo.connect(address)
-    }
-
-    fn ask(&mut self, mut stream: &TcpStream, serial: u64) -> Result<()> {
-        self.echoed_bytes = 0;
-        Ok(stream.write_all(&request(serial))?)
-    }
-
-    fn hear(&mut self, mut stream: &TcpStream, serial: u64) -> Result<bool> {
-        let mut buffer = [0; REQUEST_BYTES + 1];
-        let count = match stream.read(&mut buffer) {
-            Ok(0) => bail!("a connection was closed"),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
-            outcome => outcome?,
-        };
-        let expected = &request(serial)[self.echoed_bytes..];
-        ensure!(expected.starts_with(&buffer[..count]), "an echo differs from its request");
-        self.echoed_bytes += count;
-        Ok(self.echoed_bytes == REQUEST_BYTES)
-    }
+fn new(lane: &dyn Lane, load: &Load) -> Result<Sample> {
+    let drive = |duration| churn::drive(lane.address(), NEW_AT_ONCE.min(load.connections), duration);
+    drive(load.warm_up())?;
+    let (requests, usage) = Relay::Of(lane).during(|| drive(load.duration))?;
+    Ok(usage.rate_and_cpu(requests))
 }

@@ -1,64 +1,55 @@
-//! A thousand keep-alive HTTP/1.1 connections, each with one small GET in flight.
+//! Small GETs through a lane that routes by `Host`.
 
-use std::io::{ErrorKind, Write};
-use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::crowd::{self, Dialogue};
-use super::{Sample, Schedule, Workload, warm_up};
+use super::{Load, Relay, Run, Sample, Workload};
+use crate::client::crowd::Crowd;
+use crate::client::http2::{Http2, STREAMS};
+use crate::client::pool::{Pace, Pool};
+use crate::client::site::Site;
 use crate::deadline::pause;
 use crate::lanes::{Lane, Traffic};
-use crate::metric::{Bound, Metric, Target};
-use crate::protocol::dial;
-use crate::web::{self, Answer};
+use crate::metric::{CPU, RATE, at_least, at_most};
+use crate::web::{self, HOST};
 
-pub const WORKLOAD: Workload = Workload {
+/// Each keep-alive connection has one request in flight.
+pub const HTTP1: Workload = Workload {
     name: "http",
     traffic: Traffic::Http,
-    schedule: Schedule::Interleaved,
-    metrics: &[
-        Metric::higher("rate", "requests/s").aiming_for(Target::Ratio(Bound::AtLeast(1.4))),
-        Metric::lower("relay CPU", "µs/request").aiming_for(Target::Ratio(Bound::AtMost(0.6))),
-    ],
-    run,
+    metrics: &[RATE.aiming_for(at_least(1.8)), CPU.aiming_for(at_most(0.45))],
+    run: Run::Interleaved(http1),
 };
 
-#[derive(Default)]
-struct Get {
-    /// The request, and then what has come of its answer.
-    buffer: Vec<u8>,
-}
+/// As many requests are in flight, ten on each TLS connection.
+pub const HTTP2: Workload = Workload {
+    name: "http2",
+    traffic: Traffic::Tls,
+    metrics: &[RATE.aiming_for(at_least(1.2)), CPU.aiming_for(at_most(0.8))],
+    run: Run::Interleaved(http2),
+};
 
-impl Dialogue for Get {
-    fn connect(address: SocketAddr) -> Result<TcpStream> {
-        dial(address)
-    }
-
-    fn ask(&mut self, mut stream: &TcpStream, serial: u64) -> Result<()> {
-        web::write_request(&mut self.buffer, serial)?;
-        stream.write_all(&self.buffer)?;
-        self.buffer.clear();
-        Ok(())
-    }
-
-    fn hear(&mut self, stream: &TcpStream, serial: u64) -> Result<bool> {
-        match web::receive(stream, &mut self.buffer) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
-            outcome => outcome?,
-        }
-        let Some(answer) = Answer::parse(&self.buffer)? else { return Ok(false) };
-        answer.check(serial)?;
-        self.buffer.clear();
-        Ok(true)
-    }
-}
-
-fn run(lane: &dyn Lane, duration: Duration) -> Result<Sample> {
-    let sample = crowd::measure::<Get>(lane, lane.http_address(), duration)?;
+fn http1(lane: &dyn Lane, load: &Load) -> Result<Sample> {
+    let mut crowd = Crowd::visit(lane.http_address(), load.connections, &[HOST])?;
+    let sample = Relay::Of(lane).serving(&mut crowd, load.warm_up(), load.duration)?;
+    crowd.close()?;
     // A pool that expired later would be closed during another lane's measurement.
     web::hang_up(lane.http_address())?;
-    pause(warm_up(duration))?;
+    pause(load.warm_up())?;
     Ok(sample)
+}
+
+fn http2(lane: &dyn Lane, load: &Load) -> Result<Sample> {
+    let mut site = Site::app(lane.tls_address(), &load.binaries.certificate)?;
+    let mut pool = Pool::<Http2>::new(&site, load.connections.div_ceil(STREAMS))?;
+    // The handshakes could use up the whole warm-up.
+    pool.drive(Pace::Closed, Duration::ZERO)?;
+    pool.drive(Pace::Closed, load.warm_up())?;
+    let (latencies, usage) = Relay::Of(lane).during(|| pool.drive(Pace::Closed, load.duration))?;
+    drop(pool);
+    site.path = Some(web::HANG_UP.into());
+    Pool::<Http2>::new(&site, 1)?.ask_once()?;
+    pause(load.warm_up())?;
+    Ok(usage.rate_and_cpu(latencies.count()))
 }

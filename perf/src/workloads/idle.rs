@@ -1,38 +1,67 @@
-//! The CPU that Ringway uses while it holds a sandbox, a forward and one silent connection.
+//! What Ringway uses while it holds a sandbox, a forward and silent connections.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use super::{Meter, Sample, Schedule, Workload};
+use super::{Load, Relay, Run, Sample, Workload};
+use crate::client::crowd::{Crowd, Echo};
+use crate::daemon::Daemon;
 use crate::deadline::pause;
-use crate::lanes::{Lane, Traffic};
+use crate::lanes::Traffic;
 use crate::metric::{Bound, Metric, Target};
-use crate::protocol::{Service, exchange, finish_empty};
+use crate::os;
 
-pub const WORKLOAD: Workload = Workload {
+const NONE: Target = Target::Value(Bound::AtMost(0.0));
+const DAEMON_CPU: Metric = Metric::lower("daemon CPU", "µs/s").aiming_for(NONE);
+const ALL_CPU: Metric = Metric::lower("daemon and agent CPU", "µs/s");
+const MEMORY: Metric =
+    Metric::lower("memory", "KiB/connection").aiming_for(Target::Value(Bound::AtMost(1.0)));
+
+pub const ONE: Workload = Workload {
     name: "idle",
     traffic: Traffic::Tcp,
-    schedule: Schedule::Once,
-    metrics: &[
-        Metric::lower("daemon CPU", "µs/s").aiming_for(Target::Value(Bound::AtMost(0.0))),
-        Metric::lower("daemon and agent CPU", "µs/s"),
-    ],
-    run,
+    metrics: &[DAEMON_CPU, ALL_CPU],
+    run: Run::Alone { run: |load| Ok(vec![hold(1, load)?.split_off(1)]), seconds: idle_seconds },
 };
 
+pub const MANY: Workload = Workload {
+    name: "open-connections",
+    traffic: Traffic::Tcp,
+    metrics: &[MEMORY, DAEMON_CPU, ALL_CPU.aiming_for(NONE)],
+    run: Run::Alone {
+        run: |load| Ok(vec![hold(load.scaled(CONNECTIONS), load)?]),
+        seconds: |load| idle_seconds(load) + 5.0 * load.scale,
+    },
+};
+
+const CONNECTIONS: usize = 15_000;
 /// Slow timers show only over a longer time than the other workloads need.
 const DURATION_FACTOR: u32 = 5;
 
-fn run(lane: &dyn Lane, duration: Duration) -> Result<Sample> {
-    let daemon = lane.daemon().context("the lane has no daemon")?;
-    let stream = Service::Echo.connect(lane.address())?;
-    exchange(&stream, 0)?;
-    pause(duration)?;
-    let meters = [Meter::start(vec![daemon.id()])?, Meter::start(lane.relay_processes())?];
-    pause(duration * DURATION_FACTOR)?;
-    let usages = meters.into_iter().map(Meter::stop).collect::<Result<Vec<_>>>()?;
-    exchange(&stream, 1)?;
-    finish_empty(&stream)?;
-    Ok(usages.iter().map(|usage| usage.cpu_microseconds_per(usage.seconds)).collect())
+fn idle_seconds(load: &Load) -> f64 {
+    (load.duration * (1 + DURATION_FACTOR)).as_secs_f64()
+}
+
+/// Returns the memory for each connection, the daemon's CPU, and the CPU of daemon and agent.
+fn hold(connections: usize, load: &Load) -> Result<Sample> {
+    os::need_descriptors(connections)?;
+    let daemon = Daemon::start(&load.binaries)?;
+    let address = daemon.start_app("idle")?;
+    let processes = daemon.relay_processes()?;
+    let before = os::proportional_memory(&processes)?;
+    let mut crowd = Crowd::connect(address, connections, |_| Echo::default())?;
+    pause(load.duration)?;
+    let rest = || pause(load.duration * DURATION_FACTOR);
+    let (((), alone), together) =
+        Relay::Processes(&processes).during(|| Relay::Processes(&[daemon.id()]).during(rest))?;
+    let memory = (os::proportional_memory(&processes)? - before).max(0.0) / connections as f64;
+    // Every connection must still work.
+    crowd.drive(Duration::ZERO)?;
+    crowd.close()?;
+    Ok(vec![
+        Some(memory),
+        alone.cpu_microseconds_per(alone.seconds),
+        together.cpu_microseconds_per(together.seconds),
+    ])
 }

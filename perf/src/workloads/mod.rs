@@ -2,28 +2,42 @@
 
 mod bulk;
 mod connections;
-mod crowd;
+mod cores;
+mod fairness;
 mod http;
 mod idle;
-mod round_trip;
+mod latency;
+mod scale;
 mod start;
+pub mod url;
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use crate::lanes::{Lane, Traffic};
+use crate::client::crowd::{Crowd, Dialogue};
+use crate::client::site::Site;
+use crate::lanes::{Binaries, Lane, Traffic};
 use crate::metric::Metric;
 use crate::os;
 
 pub const ALL: &[Workload] = &[
-    round_trip::WORKLOAD,
+    latency::ROUND_TRIP,
+    latency::FIXED_RATE,
     bulk::UPLOAD,
     bulk::DOWNLOAD,
-    connections::WORKLOAD,
-    http::WORKLOAD,
+    connections::LASTING,
+    connections::NEW,
+    http::HTTP1,
+    http::HTTP2,
+    fairness::SAME_SANDBOX,
+    fairness::NEIGHBOUR,
     start::WORKLOAD,
-    idle::WORKLOAD,
+    idle::ONE,
+    idle::MANY,
+    scale::CONNECTIONS,
+    scale::SANDBOXES,
+    cores::WORKLOAD,
 ];
 
 /// One figure for each of the workload's metrics, in their order; `None` where the lane has no such thing.
@@ -32,29 +46,62 @@ pub type Sample = Vec<Option<f64>>;
 pub struct Workload {
     pub name: &'static str,
     pub traffic: Traffic,
-    pub schedule: Schedule,
     pub metrics: &'static [Metric],
-    pub run: fn(&dyn Lane, Duration) -> Result<Sample>,
+    pub run: Run,
 }
 
-#[derive(PartialEq)]
-pub enum Schedule {
+#[derive(Clone, Copy)]
+pub enum Run {
     /// In every round, on every lane that carries its traffic.
-    Interleaved,
-    /// In the last round, on Ringway alone.
-    Once,
+    Interleaved(fn(&dyn Lane, &Load) -> Result<Sample>),
+    /// After the rounds, on fresh daemons of its own. `seconds` is a guess at how long that takes.
+    Alone { run: fn(&Load) -> Result<Vec<Sample>>, seconds: fn(&Load) -> f64 },
 }
 
-/// The unmeasured lead-in that lets windows, buffers and the scheduler settle.
-fn warm_up(duration: Duration) -> Duration {
-    (duration / 8).min(Duration::from_millis(500))
+impl Workload {
+    /// Whether it needs nothing but a TCP address with the app behind it.
+    pub fn suits_any_address(&self) -> bool {
+        matches!((self.run, self.traffic), (Run::Interleaved(_), Traffic::Stream | Traffic::Tcp))
+            && self.name != fairness::NEIGHBOUR.name
+    }
 }
 
-/// Measures wall time, and the CPU time of some processes.
-struct Meter {
-    processes: Vec<u32>,
-    cpu_before: Duration,
-    started: Instant,
+/// What the command line says about the work.
+pub struct Load {
+    pub binaries: Binaries,
+    pub rounds: u32,
+    /// Of one measurement.
+    pub duration: Duration,
+    /// Requests a second, where the rate is fixed.
+    pub rate: u32,
+    pub connections: usize,
+    /// Multiplies the counts of the scale workloads.
+    pub scale: f64,
+    /// The server that `--url` names.
+    pub site: Option<Site>,
+}
+
+impl Load {
+    /// The unmeasured lead-in that lets windows, buffers and the scheduler settle.
+    fn warm_up(&self) -> Duration {
+        (self.duration / 8).min(Duration::from_millis(500))
+    }
+
+    fn scaled(&self, count: usize) -> usize {
+        (count as f64 * self.scale).ceil() as usize
+    }
+
+    /// How long one measurement in each round takes, with its warm-up.
+    fn seconds_of_rounds(&self) -> f64 {
+        ((self.duration + self.warm_up()) * self.rounds).as_secs_f64()
+    }
+}
+
+/// Whose CPU time is measured.
+#[derive(Clone, Copy)]
+enum Relay<'a> {
+    Of(&'a dyn Lane),
+    Processes(&'a [u32]),
 }
 
 struct Usage {
@@ -63,15 +110,34 @@ struct Usage {
     cpu_seconds: Option<f64>,
 }
 
-impl Meter {
-    fn start(processes: Vec<u32>) -> Result<Self> {
-        Ok(Self { cpu_before: cpu_time(&processes)?, processes, started: Instant::now() })
+impl Relay<'_> {
+    fn cpu_time(self) -> Result<Option<Duration>> {
+        let of_process = |&pid| os::cpu_time(pid).with_context(|| format!("relay process {pid}"));
+        match self {
+            Self::Of(lane) => lane.relay_cpu(),
+            Self::Processes(processes) => processes.iter().map(of_process).sum::<Result<_>>().map(Some),
+        }
     }
 
-    fn stop(self) -> Result<Usage> {
-        let seconds = self.started.elapsed().as_secs_f64();
-        let cpu = cpu_time(&self.processes)?.saturating_sub(self.cpu_before);
-        Ok(Usage { seconds, cpu_seconds: (!self.processes.is_empty()).then_some(cpu.as_secs_f64()) })
+    /// Measures the wall time of `work`, and the relay's CPU time meanwhile.
+    fn during<T>(self, work: impl FnOnce() -> Result<T>) -> Result<(T, Usage)> {
+        let (before, started) = (self.cpu_time()?, Instant::now());
+        let outcome = work()?;
+        let seconds = started.elapsed().as_secs_f64();
+        let cpu = self.cpu_time()?.zip(before).map(|(after, before)| after.saturating_sub(before));
+        Ok((outcome, Usage { seconds, cpu_seconds: cpu.map(|cpu| cpu.as_secs_f64()) }))
+    }
+
+    /// Warms the crowd up, and returns its rate and the relay's CPU for each request.
+    fn serving(
+        self,
+        crowd: &mut Crowd<impl Dialogue>,
+        warm_up: Duration,
+        duration: Duration,
+    ) -> Result<Sample> {
+        crowd.drive(warm_up)?;
+        let (requests, usage) = self.during(|| crowd.drive(duration))?;
+        Ok(usage.rate_and_cpu(requests))
     }
 }
 
@@ -79,8 +145,8 @@ impl Usage {
     fn cpu_microseconds_per(&self, units: f64) -> Option<f64> {
         self.cpu_seconds.map(|seconds| seconds * 1e6 / units)
     }
-}
 
-fn cpu_time(processes: &[u32]) -> Result<Duration> {
-    processes.iter().map(|&pid| os::cpu_time(pid).with_context(|| format!("relay process {pid}"))).sum()
+    fn rate_and_cpu(&self, requests: u64) -> Sample {
+        vec![Some(requests as f64 / self.seconds), self.cpu_microseconds_per(requests as f64)]
+    }
 }

@@ -1,29 +1,29 @@
 //! How long `POST /v1/sandboxes` takes to answer for a `process` sandbox.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use super::{Sample, Schedule, Workload};
+use super::{Load, Run, Sample, Workload};
+use crate::daemon::Daemon;
 use crate::deadline::check_interrupt;
-use crate::lanes::{Lane, Traffic};
+use crate::lanes::Traffic;
 use crate::metric::{Bound, Metric, Spread, Target};
 
 pub const WORKLOAD: Workload = Workload {
     name: "start",
     traffic: Traffic::Tcp,
-    schedule: Schedule::Once,
     metrics: &[
         Metric::lower("median", "ms").aiming_for(Target::Value(Bound::Below(50.0))),
         Metric::lower("worst", "ms"),
     ],
-    run,
+    run: Run::Alone { run, seconds: |_| 0.5 },
 };
 
 const SANDBOXES: usize = 20;
 
-fn run(lane: &dyn Lane, _: Duration) -> Result<Sample> {
-    let daemon = lane.daemon().context("the lane has no sandboxes")?;
+fn run(load: &Load) -> Result<Vec<Sample>> {
+    let daemon = Daemon::start(&load.binaries)?;
     let mut milliseconds = Vec::new();
     for number in 0..SANDBOXES {
         check_interrupt()?;
@@ -34,5 +34,5 @@ fn run(lane: &dyn Lane, _: Duration) -> Result<Sample> {
         daemon.delete_sandbox(&id)?;
     }
     let spread = Spread::of(&milliseconds);
-    Ok(vec![spread.map(|spread| spread.median), spread.map(|spread| spread.maximum)])
+    Ok(vec![vec![spread.map(|spread| spread.median), spread.map(|spread| spread.maximum)]])
 }
