@@ -4,18 +4,24 @@
 mod support;
 
 mod access;
+mod connect;
 mod endpoints;
 mod errors;
+mod events;
 mod expose;
 mod forwards;
+mod gated;
 mod gateway;
 mod host_limits;
+mod host_ports;
 mod lifecycle;
 mod logs;
+mod policy;
 mod races;
 mod sandboxes;
 mod settings;
 mod tls;
+mod udp;
 
 use std::io::{Read, Write};
 use std::process::{Command, Stdio};

@@ -4,6 +4,7 @@
 mod support;
 
 mod command;
+mod outbound;
 mod ports;
 mod previews;
 mod terminal;

@@ -7,7 +7,10 @@ use std::process::Command;
 use rustix::process::Signal;
 
 use crate::Run;
-use crate::support::{assert_echoes, dial, eventually, free_port, python, wait_for};
+use crate::support::{
+    UDP_ECHO_PORT, assert_echoes, assert_echoes_datagram, dial, eventually, free_port, python, udp_client,
+    udp_echo_server, wait_for,
+};
 
 /// Each line of input names a port, and starts or stops an echo server on it.
 const TOGGLE_PORTS: &str = "
@@ -162,4 +165,20 @@ fn a_signal_ends_the_wait_and_the_client_sees_a_reset() {
     run.signal(Signal::INT);
     assert_eq!(run.finish(), 5);
     assert_eq!(client.read_to_end(&mut Vec::new()).unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+}
+
+#[test]
+fn a_udp_port_is_forwarded_beside_a_tcp_one() {
+    let (port, script) = (free_port(), udp_echo_server("127.0.0.1"));
+    let [udp, tcp] = ["udp", "tcp"].map(|protocol| format!("{port}:{UDP_ECHO_PORT}/{protocol}"));
+    let mut run = Run::start(&["--json", "-p", &udp, "-p", &tcp, "-p", "7000/udp"], &python(&script));
+    run.wait_for_output("ready");
+    let hosts = [0, 1].map(|index| run.wait_for_event("forwarding", index));
+    assert_eq!((hosts[0].port(), &run.events("forwarding")[0]["protocol"]), (port, &"udp".into()));
+    hosts.iter().for_each(|&host| assert_echoes_datagram(&udp_client(host), b"ping"));
+
+    let mut second = Run::start(&["-p", &udp], &["true"]);
+    assert!(second.finish() == 125 && second.errors().contains("is taken"));
+    run.signal(rustix::process::Signal::TERM);
+    assert_eq!(run.finish(), 143);
 }

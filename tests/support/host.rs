@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::PATIENCE;
+use super::{PATIENCE, wait_for};
 
 /// The binary under test, with none of the developer's own settings.
 pub fn ringway() -> Command {
@@ -51,6 +51,26 @@ pub fn dial(address: SocketAddr) -> TcpStream {
     stream.set_write_timeout(Some(PATIENCE)).unwrap();
     stream.set_nodelay(true).unwrap();
     stream
+}
+
+/// The next client, on whose connection a stall fails the test.
+#[track_caller]
+pub fn accept(listener: &TcpListener) -> TcpStream {
+    listener.set_nonblocking(true).unwrap();
+    let (stream, _) = wait_for("a client connects", || listener.accept().ok());
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream
+}
+
+/// An HTTP head, and not a byte more.
+#[track_caller]
+pub fn read_head(mut stream: &TcpStream) -> String {
+    let (mut head, mut byte) = (String::new(), [0]);
+    while !head.ends_with("\r\n\r\n") {
+        stream.read_exact(&mut byte).expect("read a head");
+        head.push(byte[0].into());
+    }
+    head
 }
 
 /// `message` must fit in the sockets' buffers.

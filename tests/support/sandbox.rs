@@ -51,7 +51,13 @@ impl Sandbox {
     /// Makes a new forward, and returns its address on the host.
     #[track_caller]
     pub fn forward(&self, guest_port: u16) -> SocketAddr {
-        let answer = self.api.post(&format!("{}/forward", self.path), json!({ "guest_port": guest_port }));
+        self.forward_with(json!({ "guest_port": guest_port }))
+    }
+
+    /// The same, from the fields of `POST …/forward`.
+    #[track_caller]
+    pub fn forward_with(&self, fields: Value) -> SocketAddr {
+        let answer = self.api.post(&format!("{}/forward", self.path), fields);
         answer.json(200)["host"].as_str().unwrap().parse().unwrap()
     }
 
@@ -74,6 +80,11 @@ impl Sandbox {
             assert_ne!(self.record()["state"], "exited", "the command ended:\n{}", self.logs());
             self.ports().contains(&port)
         });
+    }
+
+    #[track_caller]
+    pub fn wait_for_output(&self, text: &str) {
+        eventually(&format!("the command prints {text:?}"), || self.logs().contains(text));
     }
 
     #[track_caller]
