@@ -125,9 +125,13 @@ fn receive(socket: &TcpStream, early: &[u8], has_heard: &mut bool) -> Result<(),
     }
 }
 
-/// Passes the app's end of stream on. Standard input may be the same socket, and stays open.
+/// Passes the app's end of stream on.
 fn close_output() -> io::Result<()> {
-    let _ = rustix::net::shutdown(stdout(), rustix::net::Shutdown::Write);
+    // Closing says nothing if standard input is the same socket. Any other may have more writers after us.
+    let identity = |stream| rustix::fs::fstat(stream).map(|status| (status.st_dev, status.st_ino));
+    if identity(stdin()) == identity(stdout()) {
+        let _ = rustix::net::shutdown(stdout(), rustix::net::Shutdown::Write);
+    }
     Ok(dup2_stdout(File::options().write(true).open("/dev/null")?)?)
 }
 
