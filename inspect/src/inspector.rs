@@ -24,7 +24,7 @@ pub struct Inspector {
 enum State {
     Reading(Box<dyn Reader>),
     Raw,
-    Cut,
+    Cut { is_explained: bool },
 }
 
 impl Inspector {
@@ -65,7 +65,7 @@ impl Inspector {
             _ if !self.waiting.is_empty() => 0,
             State::Reading(reader) => reader.run(),
             State::Raw => u64::MAX,
-            State::Cut => 0,
+            State::Cut { .. } => 0,
         }
     }
 
@@ -114,7 +114,7 @@ impl Inspector {
                 bytes => Want::Copy(bytes),
             },
             State::Raw => Want::Run(u64::MAX),
-            State::Cut => Want::Nothing,
+            State::Cut { .. } => Want::Nothing,
         }
     }
 
@@ -154,7 +154,12 @@ impl Inspector {
 
     /// Nothing more passes. Once [`for_client`](Self::for_client) has been sent, both sides are to be closed.
     pub fn is_cut(&self) -> bool {
-        matches!(self.state, State::Cut)
+        matches!(self.state, State::Cut { .. })
+    }
+
+    /// Whether the client's last bytes are a whole error or alert of ours, which a clean end may follow.
+    pub fn has_explained_cut(&self) -> bool {
+        matches!(self.state, State::Cut { is_explained: true })
     }
 
     /// Takes at least one byte of `input`, and then more up to the start of a run. False if the rest must
@@ -218,7 +223,7 @@ impl Inspector {
     }
 
     fn cut(&mut self, last_words: &[u8]) {
-        (self.state, self.waiting) = (State::Cut, Vec::new());
+        (self.state, self.waiting) = (State::Cut { is_explained: !last_words.is_empty() }, Vec::new());
         self.answers.stop();
         self.for_client.extend_from_slice(last_words);
     }

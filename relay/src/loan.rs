@@ -82,6 +82,11 @@ pub trait Filter: Any {
     fn is_cut(&self) -> bool {
         false
     }
+
+    /// Whether those bytes end in a whole refusal, so that the stream gets FIN before its reset.
+    fn has_explained_cut(&self) -> bool {
+        false
+    }
 }
 
 /// Whether a loan may have a stream that an earlier one has used. The app may be closing that at this moment.

@@ -137,7 +137,7 @@ impl Wire {
 
     /// The status of the error that the client got before the cut.
     pub fn refusal(&self) -> u16 {
-        assert!(self.is_cut(), "it is not cut");
+        assert!(self.inspector.has_explained_cut(), "it is not refused");
         refusal(&self.to_client).0
     }
 }

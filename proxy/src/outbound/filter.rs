@@ -78,4 +78,8 @@ impl Filter for Inspected {
     fn is_cut(&self) -> bool {
         self.inspector.is_cut()
     }
+
+    fn has_explained_cut(&self) -> bool {
+        self.inspector.has_explained_cut()
+    }
 }

@@ -11,7 +11,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use ringway_egress::{Egress, Framing, Pass, Protocol};
-use ringway_inspect::{Inspector, Spoken};
+use ringway_inspect::{Budget, Inspector, Spoken};
 use ringway_relay::Admission;
 use ringway_relay::pipe::pipe;
 use ringway_tunnel::{Target, status};
@@ -38,11 +38,12 @@ pub(crate) struct Exit {
     /// Each admitted stream holds a clone of one of these.
     connections: Rc<()>,
     lookups: Rc<()>,
+    budget: Budget,
 }
 
 impl Exit {
     pub(crate) fn new(outbound: Outbound) -> Self {
-        Self { outbound, connections: Rc::default(), lookups: Rc::default() }
+        Self { outbound, connections: Rc::default(), lookups: Rc::default(), budget: Budget::default() }
     }
 
     pub(crate) fn admit(&self, target: Target) -> Admission {
@@ -81,7 +82,8 @@ impl Exit {
             egress.deny_host_port(port);
             return Err(status::FORBIDDEN);
         }
-        let (_place, inspector) = (self.connection_place()?, Inspector::host_port(port, identity.as_deref()));
+        let _place = self.connection_place()?;
+        let inspector = Inspector::host_port(port, identity.as_deref()).sharing(&self.budget);
         on_host_port(port);
         Ok(Admission::Loopback(
             port,
@@ -101,7 +103,10 @@ impl Exit {
             };
             egress.check_name(&mut pass.borrow_mut(), spoken, name)
         }));
-        Ok(Admission::Tcp(address, Box::new(Inspected { inspector, reason, _place })))
+        Ok(Admission::Tcp(
+            address,
+            Box::new(Inspected { inspector: inspector.sharing(&self.budget), reason, _place }),
+        ))
     }
 
     /// The relay bounds these.

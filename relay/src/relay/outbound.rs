@@ -108,14 +108,19 @@ impl<L: Link> Relay<L> {
 
     /// Ends an outbound splice that its filter has cut, or whose guest has left while we dial. Says whether it did.
     pub(super) fn advance_cut(&mut self, reactor: &mut Reactor, key: Key) -> bool {
-        let is_over = self.splices.get(key).filter(|splice| splice.is_outbound()).is_some_and(|splice| {
-            let is_lost = splice.closing.stream_failed;
-            let is_cut = |filter: &dyn crate::loan::Filter| {
-                filter.is_cut() && (is_lost || filter.outgoing().is_empty())
-            };
-            splice.filter.as_deref().is_some_and(is_cut) || is_lost && splice.dial == Some(Dial::Remote)
-        });
+        let Some(splice) = self.splices.get(key).filter(|splice| splice.is_outbound()) else { return false };
+        let (cut, closing) = (splice.filter.as_ref().filter(|filter| filter.is_cut()), splice.closing);
+        // A stream that has ended or failed takes no last words.
+        let is_mute = closing.stream_failed || closing.socket_drained;
+        let is_over = cut.is_some_and(|filter| is_mute || filter.outgoing().is_empty())
+            || closing.stream_failed && splice.dial == Some(Dial::Remote);
         if is_over {
+            if !is_mute
+                && cut.is_some_and(|filter| filter.has_explained_cut())
+                && let Some(connection) = self.tunnels.connection(splice.channel)
+            {
+                connection.end(splice.stream);
+            }
             self.remove_splice(reactor, key, true);
         }
         is_over
