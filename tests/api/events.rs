@@ -87,8 +87,8 @@ fn a_reader_that_stalls_holds_up_nobody_and_is_told_what_it_missed() {
     const SANDBOX_COUNT: usize = 4000;
     let daemon = Daemon::start();
     let (stalled, mut quick) = (daemon.events("", ""), daemon.events("", ""));
-    // A failed start's event quotes its workdir, so these are enough to fill the socket and then the queue.
-    let fields = json!({ "runtime": "process", "command": ["true"], "workdir": "/\u{202e}".repeat(400) });
+    // A failed start's event quotes this path, so these are enough to fill the socket and then the queue.
+    let fields = json!({ "runtime": "attach", "vsock_uds": "/\u{202e}".repeat(400) });
     let mut total = 0;
     for _ in 0..SANDBOX_COUNT {
         daemon.api.post(SANDBOXES, fields.clone()).error(400, "invalid_input");

@@ -2,6 +2,7 @@
 //!
 //! `tests/qemu/hybrid.rs` has a real device and a real guest.
 
+mod events;
 mod faults;
 mod files;
 mod guest;
