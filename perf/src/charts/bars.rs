@@ -25,7 +25,7 @@ pub fn draw(report: &Report, rows: &[Row]) -> String {
     legend.push(("whisker", "least to most"));
     legend.extend(rows.iter().find_map(target_value).map(|_| ("target", "target")));
     canvas.legend(&legend);
-    rows.iter().for_each(|row| panel(&mut canvas, row));
+    rows.iter().for_each(|row| panel(&mut canvas, row, axis_end(row, rows)));
     canvas.y += LINE / 2.0;
     for failure in report.failures_beside(&rows[0]) {
         canvas.next_line();
@@ -46,13 +46,22 @@ fn target_value(row: &Row) -> Option<f64> {
     }
 }
 
-fn panel(canvas: &mut Canvas, row: &Row) {
-    let target = target_value(row);
-    let mut end =
-        row.lanes.iter().map(|it| it.spread.maximum).chain(target).fold(f64::MIN_POSITIVE, f64::max);
-    if let Some(subject) = row.subject().filter(|subject| subject.spread.median > 0.0) {
-        end = end.min(MAX_REACH * subject.spread.median.max(target.unwrap_or(0.0)));
+fn axis_end(row: &Row, rows: &[Row]) -> f64 {
+    let farthest = |row: &Row| {
+        let ends = row.lanes.iter().map(|figures| figures.spread.maximum);
+        ends.chain(target_value(row)).fold(f64::MIN_POSITIVE, f64::max)
+    };
+    // A lone bar can be compared only with those of the other panels.
+    if row.lanes.len() == 1 {
+        let alike = rows.iter().filter(|other| other.metric.unit == row.metric.unit);
+        return alike.map(farthest).fold(0.0, f64::max);
     }
+    let near = row.subject().map(|subject| subject.spread.median.max(target_value(row).unwrap_or(0.0)));
+    farthest(row).min(near.filter(|&near| near > 0.0).map_or(f64::INFINITY, |near| MAX_REACH * near))
+}
+
+fn panel(canvas: &mut Canvas, row: &Row, end: f64) {
+    let target = target_value(row);
     let place = |value: f64| LEFT + (RIGHT - LEFT) * (value / end).min(1.0);
     let mut lanes: Vec<_> = row.lanes.iter().collect();
     lanes.sort_by(|a, b| a.spread.median.total_cmp(&b.spread.median));

@@ -11,10 +11,12 @@ use crate::support::{BRIEFLY, Run, SUITE, has_ringway, list, not_run, suite, tex
 
 const HOST_TARGETS: &str = "round-trip p50, round-trip p99, round-trip relay CPU, upload rate, upload relay CPU, \
     download rate, download relay CPU, download uncopied, connections rate, connections relay CPU, \
-    new-connections rate, new-connections relay CPU, http rate, http relay CPU, \
+    new-connections rate, new-connections relay CPU, http rate, http relay CPU, http2 rate, http2 relay CPU, \
     fairness p99, fairness-neighbour p99, start median, idle daemon CPU, open-connections memory, \
     open-connections daemon CPU, open-connections daemon and agent CPU, active-connections CPU growth, \
     sandboxes CPU growth, sandboxes memory, cores busier core";
+const GUEST_TARGETS: &str =
+    "round-trip rate, round-trip relay CPU, upload rate, upload relay CPU, download rate, download relay CPU";
 
 /// The rows of an arena that have a value in `field`.
 fn rows_with(run: &Run, arena: &str, field: &str) -> String {
@@ -64,8 +66,11 @@ fn every_workload_runs_on_its_lanes_and_is_judged_and_drawn() {
         }
     }
     assert_eq!(rows_with(&run, "host", "met"), HOST_TARGETS);
+    assert_eq!(rows_with(&run, "guest", "target"), GUEST_TARGETS);
 
-    assert!(chart_text(&out.path().join("summary.svg")).contains(&"http rate".into()));
+    let (summary, one_hop) =
+        (chart_text(&out.path().join("summary.svg")), chart_text(&out.path().join("one-hop.svg")));
+    assert!(summary.contains(&"http2 rate".into()) && one_hop.contains(&"upload rate".into()));
     for row in run.rows() {
         let (prefix, subject) =
             if row["arena"] == "guest" { ("guest-", "ringway-qemu") } else { ("", "ringway") };
@@ -93,7 +98,7 @@ fn every_workload_runs_on_its_lanes_and_is_judged_and_drawn() {
 }
 
 #[test]
-fn a_broken_peer_costs_only_its_own_cells() {
+fn a_broken_or_missing_peer_costs_only_its_own_cells() {
     if !has_ringway() {
         return;
     }
@@ -106,12 +111,13 @@ fn a_broken_peer_costs_only_its_own_cells() {
     symlink("/bin/false", programs.join("haproxy")).unwrap();
     let mut command = Command::new(programs.join("ringway-perf"));
     command.args(suite(BRIEFLY).get_args()).env("PATH", &programs);
-    let run = Run::of(command.args(["--lanes", "ringway,haproxy", "--workloads", "round-trip"])).passed();
+    let run =
+        Run::of(command.args(["--lanes", "ringway,haproxy,envoy", "--workloads", "round-trip"])).passed();
 
-    for line in ["lane haproxy: FAILED", "haproxy wrote"] {
+    for line in ["lane haproxy: FAILED", "lane envoy: MISSING"] {
         assert!(run.progress.contains(line), "{}", run.progress);
     }
-    assert_eq!(texts(&run.report["failures"], "kind"), ["error"]);
+    assert_eq!(texts(&run.report["failures"], "kind"), ["error", "missing"]);
     assert_eq!(texts(&run.rows()[0]["lanes"], "lane"), ["ringway"]);
     assert_eq!(run.rows()[0]["absent_peers"][0], "haproxy");
     assert!(run.rows()[0]["met"].is_null());
