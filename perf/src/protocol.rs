@@ -21,7 +21,7 @@ pub const ORDER_BYTES: u64 = 1 << 20;
 pub enum Service {
     /// Sends back what it receives.
     Echo = 1,
-    /// Takes the pattern up to its [`end_mark`], then answers with the byte count (8 bytes, little-endian).
+    /// Takes the pattern, and answers each [`end_mark`] with the byte count (8 bytes, little-endian).
     Sink = 2,
     /// Sends the pattern as ordered.
     Source = 3,
@@ -102,17 +102,17 @@ pub fn finish_empty(mut stream: &TcpStream) -> Result<()> {
     Ok(())
 }
 
-/// Ends an upload, of which the app must have counted `sent` bytes.
-pub fn finish_upload(mut stream: &TcpStream, sent: u64) -> Result<()> {
+/// Waits until the app has all of an upload so far, which must be `sent` bytes. More may follow.
+pub fn confirm_upload(mut stream: &TcpStream, sent: u64) -> Result<()> {
     let mut count = [0; 8];
     stream.write_all(&[end_mark(sent)]).map_err(name_stall)?;
     stream.read_exact(&mut count).map_err(name_stall).context("awaiting the app's count")?;
     let counted = u64::from_le_bytes(count);
     ensure!(counted == sent, "{sent} bytes were sent, and the app's count is {counted}");
-    finish_empty(stream)
+    Ok(())
 }
 
-/// The byte that ends an upload of `length` bytes. Not every relay passes a half-close on.
+/// The byte that asks for the count of an upload of `length` bytes. Not every relay passes a half-close on.
 pub fn end_mark(length: u64) -> u8 {
     !pattern(length)[0]
 }
@@ -147,15 +147,15 @@ impl Download {
         Ok(())
     }
 
-    /// Takes all that is still due from a blocking stream, and ends it.
-    pub fn finish(&mut self, mut stream: &TcpStream, buffer: &mut [u8]) -> Result<()> {
+    /// Takes all that is still due from a blocking stream.
+    pub fn drain(&mut self, mut stream: &TcpStream, buffer: &mut [u8]) -> Result<()> {
         let deadline = Deadline::after(STALL);
         while self.received < self.ordered {
             deadline.check().with_context(|| format!("{} of {} bytes came", self.received, self.ordered))?;
             let count = stream.read(buffer).map_err(name_stall)?;
             self.take(&buffer[..count])?;
         }
-        finish_empty(stream)
+        Ok(())
     }
 }
 

@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpStream};
 use anyhow::Result;
 use rustix::event::PollFlags;
 
-use crate::protocol::{Download, Service, finish_upload, pattern, unless_blocked};
+use crate::protocol::{Download, Service, confirm_upload, finish_empty, pattern, unless_blocked};
 
 /// Small, since the client does nothing else while it copies one.
 const STEP_BYTES: usize = 64 << 10;
@@ -68,8 +68,9 @@ impl Flood {
     pub fn close(self) -> Result<()> {
         self.stream.set_nonblocking(false)?;
         match self.direction {
-            Direction::Up { sent } => finish_upload(&self.stream, sent),
-            Direction::Down { mut download, mut buffer } => download.finish(&self.stream, &mut buffer),
+            Direction::Up { sent } => confirm_upload(&self.stream, sent)?,
+            Direction::Down { mut download, mut buffer } => download.drain(&self.stream, &mut buffer)?,
         }
+        finish_empty(&self.stream)
     }
 }
