@@ -16,11 +16,10 @@ pub const HTTP2: LaneKind =
 pub const HTTP2_PINNED: LaneKind = LaneKind::peer("haproxy-h2-pinned", WEB, needs, |binaries| {
     Ok(start(binaries, Hops::Two, Link::Http2)?.pinned()?)
 });
-/// Only its front is in HTTP mode, so it is no peer. Ringway too reads HTTP only once.
+/// Only its front is in HTTP mode. Ringway too reads HTTP only once.
 pub const HALF: LaneKind = LaneKind::peer("haproxy-http-tcp", WEB, needs, |binaries| {
     Ok(start(binaries, Hops::Two, Link::Bytes)?.pinned()?)
-})
-.role(Role::Reference);
+});
 pub const ONE: LaneKind =
     LaneKind::peer("haproxy-one-http", WEB, needs, |binaries| Ok(start(binaries, Hops::One, Link::Http1)?))
         .role(Role::OneHop);
