@@ -9,9 +9,9 @@ use clap::builder::PossibleValuesParser;
 use clap::{Parser, Subcommand, value_parser};
 
 use crate::client::site::{Site, reach};
-use crate::lanes::{self, Binaries, Traffic};
+use crate::lanes::{self, Arena, Binaries, LaneKind, Role, Traffic};
 use crate::suite::{Plan, REMOTE, is_cell};
-use crate::workloads::{self, Load, Workload};
+use crate::workloads::{self, Load, Run, Workload};
 
 /// Measures Ringway beside direct loopback and other proxies, or measures a deployment of your own.
 ///
@@ -23,6 +23,9 @@ pub struct Arguments {
     /// The ringway binary [default: the one beside this program]
     #[arg(long, value_name = "PATH")]
     ringway: Option<PathBuf>,
+    /// Compare with this other ringway binary, in place of the peers
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["target", "url"])]
+    baseline: Option<PathBuf>,
     /// Take about two minutes: the main lanes, and fewer and shorter rounds
     #[arg(long)]
     quick: bool,
@@ -121,14 +124,7 @@ impl Arguments {
         let target = target.as_ref().map(|name| reach(name).context("--target")).transpose()?;
         let remote = target.or(site.as_ref().map(|site| site.address));
         let workloads = self.choose_workloads(site.as_ref())?;
-        let mut lanes: Vec<_> = lanes::ALL.iter().collect();
-        lanes.retain(|lane| match self.lanes.as_slice() {
-            [] => lane.is_quick || !self.quick,
-            names => names.iter().any(|name| name == lane.name),
-        });
-        if remote.is_some() {
-            lanes = vec![&REMOTE];
-        }
+        let mut lanes = if remote.is_some() { vec![&REMOTE] } else { self.choose_lanes()? };
         lanes.retain(|lane| workloads.iter().any(|workload| is_cell(workload, lane)));
         ensure!(!lanes.is_empty(), "none of these lanes carries any of these workloads");
 
@@ -138,7 +134,7 @@ impl Arguments {
         // Any server may be behind a URL, so it gets less.
         let (rate, connections) = if site.is_some() { (1000, 100) } else { (10_000, 1000) };
         let load = Load {
-            binaries: Binaries::new(own_binary, ringway)?,
+            binaries: Binaries::new(own_binary, ringway, self.baseline.clone())?,
             rounds: self.rounds.unwrap_or(rounds),
             duration: self.seconds.unwrap_or(Duration::from_millis(milliseconds)),
             rate: self.rate.unwrap_or(rate),
@@ -149,6 +145,27 @@ impl Arguments {
         Ok(Plan { lanes, workloads, load, remote })
     }
 
+    fn choose_lanes(&self) -> Result<Vec<&'static LaneKind>> {
+        let mut lanes: Vec<_> = lanes::ALL.iter().collect();
+        lanes.retain(|lane| match self.lanes.as_slice() {
+            [] if self.baseline.is_some() => (lane.role, lane.arena) == (Role::Subject, Arena::Host),
+            [] => lane.is_quick || !self.quick,
+            names => names.iter().any(|name| name == lane.name),
+        });
+        if self.baseline.is_some() {
+            ensure!(
+                lanes.iter().all(|lane| lane.role != Role::Peer),
+                "--baseline takes the place of the peers"
+            );
+            for (name, twin) in lanes::BASELINES {
+                if lanes.iter().any(|lane| lane.name == *name) {
+                    lanes.push(twin);
+                }
+            }
+        }
+        Ok(lanes)
+    }
+
     fn choose_workloads(&self, site: Option<&Site>) -> Result<Vec<&'static Workload>> {
         let mut offered: Vec<_> = site.map_or(workloads::ALL, |_| workloads::url::ALL).iter().collect();
         if let Some(site) = site
@@ -157,6 +174,7 @@ impl Arguments {
             offered.retain(|workload| workload.traffic != Traffic::Tls);
         }
         offered.retain(|workload| self.deployment.target.is_none() || workload.suits_any_address());
+        offered.retain(|workload| self.baseline.is_none() || matches!(workload.run, Run::Interleaved(_)));
         let names: Vec<_> = offered.iter().map(|workload| workload.name).collect();
         for name in &self.workloads {
             ensure!(

@@ -36,7 +36,6 @@ pub struct Copies {
 }
 
 impl Daemon {
-    #[allow(dead_code)]
     pub fn start(binaries: &Binaries) -> Result<Self> {
         Self::start_with(binaries, &[])
     }

@@ -31,11 +31,11 @@ impl Process {
         os::end_with_parent(command);
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log.try_clone()?);
         // The kernel's signal on a parent's death misses a child that is stopped, forks or changes its user.
-        let mut keeper = Command::new("sh");
+        let mut keeper = Command::new("/bin/sh");
         keeper.args(["-c", "trap '' HUP; read -r _; kill -KILL 0"]).stdin(Stdio::piped());
         // In a group of its own, the child misses a Ctrl-C and is stopped in order instead.
         keeper.process_group(0).stdout(Stdio::null()).stderr(Stdio::null());
-        let mut keeper = keeper.spawn().context("starting sh")?;
+        let mut keeper = keeper.spawn().context("starting a shell")?;
         let child = command.process_group(keeper.id().cast_signed()).spawn();
         let child = child.inspect_err(|_| drop(keeper.wait())).with_context(|| format!("starting {name}"))?;
         Ok(Self { child, name, log, keeper })
@@ -57,11 +57,19 @@ impl Process {
         Ok(rustix::thread::sched_setaffinity(Some(Pid::from_child(&self.child)), &cpus)?)
     }
 
-    /// The end of the child's output, introduced by its name.
-    pub fn last_words(&self) -> String {
+    pub fn is_running(&mut self) -> bool {
+        matches!(self.child.try_wait(), Ok(None))
+    }
+
+    pub fn output(&self) -> String {
         // Opening the file anew leaves the offset that the child writes at alone.
         let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&self.log));
-        let log = fs::read_to_string(path).unwrap_or_default();
+        String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
+    }
+
+    /// The end of the child's output, introduced by its name.
+    pub fn last_words(&self) -> String {
+        let log = self.output();
         let lines: Vec<_> = log.lines().collect();
         format!("{} wrote {:?}", self.name, &lines[lines.len().saturating_sub(10)..])
     }
@@ -69,10 +77,13 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        self.signal(Signal::TERM);
-        self.signal(Signal::CONT);
+        // The id of a child that was reaped may be another's by now.
+        if self.is_running() {
+            self.signal(Signal::TERM);
+            self.signal(Signal::CONT);
+        }
         let asked = Instant::now();
-        while matches!(self.child.try_wait(), Ok(None)) && asked.elapsed() < GRACE {
+        while self.is_running() && asked.elapsed() < GRACE {
             std::thread::sleep(Duration::from_millis(5));
         }
         let _ = self.child.kill();

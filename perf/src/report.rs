@@ -72,6 +72,7 @@ pub struct Comparison {
 
 impl Report {
     pub fn new(plan: &Plan, cells: &[Cell], stolen_percent: f64) -> Self {
+        let has_targets = plan.remote.is_none() && plan.load.binaries.baseline.is_none();
         let mut rows = Vec::new();
         for arena in [Arena::Host, Arena::Guest] {
             let cells: Vec<_> = cells.iter().filter(|cell| cell.lane.arena == arena).collect();
@@ -81,7 +82,7 @@ impl Report {
                     cells.iter().filter(|cell| cell.lane.role == Role::Peer && cell.failure.is_some());
                 for (index, metric) in workload.metrics.iter().enumerate() {
                     let target = if arena == Arena::Guest { metric.guest_target } else { metric.target };
-                    let metric = Metric { target: target.filter(|_| plan.remote.is_none()), ..*metric };
+                    let metric = Metric { target: target.filter(|_| has_targets), ..*metric };
                     let lanes = cells.iter().filter_map(|cell| Figures::new(cell, index)).collect();
                     let absent_peers = absent.clone().map(|cell| cell.lane.name).collect();
                     rows.push(Row { absent_peers, ..Row::new(workload.name, arena, metric, lanes) });

@@ -102,7 +102,7 @@ impl Chain {
         };
         let mut hops = Vec::new();
         for (place, ends) in ends.windows(2).enumerate() {
-            let tls = (place == 0 && mode == Mode::Http).then_some((tls_address, &binaries.certificate));
+            let tls = (place == 0 && mode == Mode::Http).then_some((tls_address, &*binaries.certificate));
             let hop =
                 Hop { listen: ends[0], target: ends[1], tls, folder: folder.path().join(place.to_string()) };
             std::fs::create_dir(&hop.folder)?;

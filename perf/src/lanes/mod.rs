@@ -1,12 +1,10 @@
 //! The ways from the client to the app. To add one, write its file and list it in [`ALL`].
 
-// Until the workloads and the report use every shared type.
-#![allow(dead_code)]
-
 mod caddy;
 mod chain;
 mod direct;
 mod envoy;
+mod guest;
 mod haproxy;
 mod haproxy_http;
 mod nginx;
@@ -18,6 +16,7 @@ pub mod tls;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -54,17 +53,31 @@ pub const ALL: &[LaneKind] = &[
     haproxy::ONE_SPLICING,
     haproxy_http::ONE,
     pasta::LANE,
+    guest::RINGWAY,
+    guest::VHOST_DEVICE,
+    guest::HOSTFWD,
 ];
 
+/// Ringway's own lanes, each with its twin that runs the binary of `--baseline`.
+pub const BASELINES: &[(&str, LaneKind)] =
+    &[(ringway::LANE.name, ringway::BASELINE), (guest::RINGWAY.name, guest::BASELINE)];
+
+#[derive(Clone)]
 pub struct Binaries {
     pub app: PathBuf,
     pub ringway: PathBuf,
-    pub certificate: tls::Certificate,
+    pub baseline: Option<PathBuf>,
+    pub certificate: Rc<tls::Certificate>,
 }
 
 impl Binaries {
-    pub fn new(app: PathBuf, ringway: PathBuf) -> Result<Self> {
-        Ok(Self { app, ringway, certificate: tls::Certificate::new().context("making a certificate")? })
+    pub fn new(app: PathBuf, ringway: PathBuf, baseline: Option<PathBuf>) -> Result<Self> {
+        let certificate = Rc::new(tls::Certificate::new().context("making a certificate")?);
+        Ok(Self { app, ringway, baseline, certificate })
+    }
+
+    fn of_baseline(&self) -> Result<Self> {
+        Ok(Self { ringway: self.baseline.clone().context("no baseline was named")?, ..self.clone() })
     }
 }
 

@@ -16,6 +16,8 @@ pub const LANE: LaneKind = LaneKind::peer(
 )
 .role(Role::Subject)
 .quick();
+pub const BASELINE: LaneKind =
+    LaneKind::peer("baseline", LANE.carries, LANE.needs, |binaries| start(&binaries.of_baseline()?));
 
 const SANDBOX: &str = "perf";
 

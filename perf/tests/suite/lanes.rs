@@ -25,6 +25,13 @@ fn rows_with(run: &Run, arena: &str, field: &str) -> String {
     names.collect::<Vec<_>>().join(", ")
 }
 
+/// The names that a flag takes, from the error for a wrong one.
+fn choices(flag: &str) -> Vec<String> {
+    let error = Run::of(&mut suite(&format!("{flag} none"))).progress;
+    let (names, _) = error.split_once("[possible values: ").unwrap().1.split_once(']').unwrap();
+    names.split(", ").map(String::from).collect()
+}
+
 /// All the text of a chart, which must be well-formed and draw inside itself.
 fn chart_text(path: &Path) -> Vec<String> {
     let source = fs::read_to_string(path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
@@ -56,14 +63,14 @@ fn every_workload_runs_on_its_lanes_and_is_judged_and_drawn() {
         run.report
     );
 
-    // Other people's programs may stall in a guest, and those that scripts/test does not install may be missing.
-    for failure in list(&run.report["failures"]) {
-        let lane = failure["lane"].as_str().unwrap();
-        if failure["kind"] != "missing" {
-            assert!(failure["arena"] == "guest" && failure["kind"] == "stall", "{failure}");
-        } else if ["ringway", "haproxy", "nginx"].iter().any(|name| lane.starts_with(name)) {
-            return not_run(&failure["reason"].to_string());
-        }
+    let failures = list(&run.report["failures"]);
+    let (missing, broken): (Vec<_>, Vec<_>) = failures.iter().partition(|it| it["kind"] == "missing");
+    // That peer stalls now and then, which is a finding and no fault of the suite's.
+    for failure in broken {
+        assert!(failure["lane"] == "vhost-device-vsock" && failure["kind"] == "stall", "{failure}");
+    }
+    if let Some(failure) = missing.first() {
+        return not_run(&failure["reason"].to_string());
     }
     assert_eq!(rows_with(&run, "host", "met"), HOST_TARGETS);
     assert_eq!(rows_with(&run, "guest", "target"), GUEST_TARGETS);
@@ -88,6 +95,15 @@ fn every_workload_runs_on_its_lanes_and_is_judged_and_drawn() {
         let chart =
             chart_text(&out.path().join(format!("{prefix}{}.svg", row["workload"].as_str().unwrap())));
         assert!(lanes.iter().all(|lane| chart.iter().any(|text| text == lane)), "{row}");
+    }
+    let ran = Vec::from_iter(run.rows().iter().flat_map(|row| texts(&row["lanes"], "lane")));
+    let manual = include_str!("../../../docs/benchmark-lanes.md");
+    for lane in choices("--lanes") {
+        assert!(ran.contains(&lane.as_str()), "{lane} has no figures");
+        assert!(manual.contains(&format!("`{lane}`")), "{lane} is not described");
+    }
+    for workload in choices("--workloads") {
+        assert!(run.workloads().contains(&workload.as_str()), "{workload} has no figures");
     }
     let lanes_of =
         |name: &str| texts(&run.rows().iter().find(|row| row["workload"] == name).unwrap()["lanes"], "lane");
@@ -121,6 +137,24 @@ fn a_broken_or_missing_peer_costs_only_its_own_cells() {
     assert_eq!(texts(&run.rows()[0]["lanes"], "lane"), ["ringway"]);
     assert_eq!(run.rows()[0]["absent_peers"][0], "haproxy");
     assert!(run.rows()[0]["met"].is_null());
+}
+
+#[test]
+fn a_baseline_takes_the_place_of_the_peers() {
+    if !has_ringway() {
+        return;
+    }
+    let against = |baseline: &Path, more: &str| {
+        Run::of(suite(&format!("{BRIEFLY} --workloads upload,http {more} --baseline")).arg(baseline))
+    };
+    let ringway = Path::new(SUITE).with_file_name("ringway");
+    let run = against(&ringway, "").passed();
+    assert_eq!(texts(&run.rows()[0]["lanes"], "lane"), ["ringway", "baseline"]);
+    assert!(run.rows().iter().all(|row| row["comparison"]["peer"] == "baseline" && row["target"].is_null()));
+
+    let run = against(Path::new("/nonexistent"), "");
+    assert_eq!(texts(&run.report["failures"], "lane"), ["baseline"; 2]);
+    against(&ringway, "--lanes ringway,haproxy").failed_with("takes the place of the peers");
 }
 
 #[test]
