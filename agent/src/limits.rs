@@ -6,8 +6,9 @@ pub const MAX_HOST_PORTS: usize = 4096;
 /// Connects that wait for the host's answer, or for their handshake. A further SYN is left for the app to repeat.
 pub const MAX_CONNECTS: usize = 16_384;
 
-/// How long an app has to finish a handshake that the host has granted, and up to a second more.
-pub const HANDSHAKE_SECONDS: u8 = 3;
+/// How long an app has to repeat its first SYN, or to finish a handshake that the host has granted, and up to a
+/// second more.
+pub const HANDSHAKE_SECONDS: u64 = 3;
 
 /// Finished handshakes that are remembered, so that a late copy of a SYN asks for no second connection.
 pub const REMEMBERED_CONNECTS: usize = 4096;
@@ -24,5 +25,5 @@ pub const SYNS_PER_TURN: usize = 1024;
 /// Connections, or datagrams, taken from one socket in one turn.
 pub const ARRIVALS_PER_TURN: usize = 64;
 
-/// The most turns that a report waits for what the apps had sent before it.
+/// The most turns that the exit status waits for what the apps had sent before it.
 pub const MAX_REPORT_DELAY_TURNS: usize = 1024;

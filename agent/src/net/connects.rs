@@ -24,8 +24,20 @@ struct Connect<T> {
     ticket: T,
     /// The newest.
     syn: Syn,
-    /// The sweeps since it was let pass.
-    granted: Option<u8>,
+    is_granted: bool,
+    /// The sweeps since its socket's first SYN.
+    age: u64,
+    /// The age past which its app must have gone.
+    deadline: u64,
+}
+
+impl<T> Connect<T> {
+    /// Nothing says that an app has given up, except that its SYN is not repeated. The kernel doubles its pause, so
+    /// that is never much longer than the wait so far. If this errs, the next SYN only asks again.
+    fn renew(&mut self) {
+        let pause = if self.is_granted { 0 } else { 2 * self.age };
+        self.deadline = self.age + pause + HANDSHAKE_SECONDS;
+    }
 }
 
 pub(super) struct Connects<T> {
@@ -55,14 +67,17 @@ impl<T: Copy + Eq + Hash> Connects<T> {
             return if has_room { Step::Ask } else { Step::Nothing };
         };
         // It may be from a new socket, if the first gave up. That can have the stream, which nobody has used.
-        connect.syn = syn.clone();
-        connect.granted = connect.granted.and(Some(0));
-        if connect.granted.is_some() { Step::Pass } else { Step::Nothing }
+        if std::mem::replace(&mut connect.syn, syn.clone()).sequence() != syn.sequence() {
+            connect.age = 0;
+        }
+        connect.renew();
+        if connect.is_granted { Step::Pass } else { Step::Nothing }
     }
 
     pub fn insert(&mut self, syn: Syn, ticket: T) {
         self.unanswered.insert(ticket, syn.flow);
-        self.by_flow.insert(syn.flow, Connect { ticket, syn, granted: None });
+        let connect = Connect { ticket, syn, is_granted: false, age: 0, deadline: HANDSHAKE_SECONDS };
+        self.by_flow.insert(connect.syn.flow, connect);
     }
 
     /// Takes the host's answer, and returns the SYN that waited for it.
@@ -72,13 +87,14 @@ impl<T: Copy + Eq + Hash> Connects<T> {
             return self.by_flow.remove(&flow).map(|connect| connect.syn);
         }
         let connect = self.by_flow.get_mut(&flow)?;
-        connect.granted = Some(0);
+        connect.is_granted = true;
+        connect.renew();
         Some(connect.syn.clone())
     }
 
     /// The stream for a connection that has been accepted, if the host has granted one.
     pub fn on_accepted(&mut self, flow: Flow) -> Option<T> {
-        self.by_flow.get(&flow)?.granted?;
+        self.by_flow.get(&flow).filter(|connect| connect.is_granted)?;
         let Connect { ticket, syn, .. } = self.by_flow.remove(&flow)?;
         if self.order.len() == REMEMBERED_CONNECTS {
             self.accepted.remove(&self.order.pop_front()?);
@@ -88,13 +104,16 @@ impl<T: Copy + Eq + Hash> Connects<T> {
         Some(ticket)
     }
 
-    /// Call it once a second. It returns the granted streams whose apps have gone.
+    /// Call it once a second. It returns the streams whose apps have gone.
     pub fn sweep(&mut self) -> impl Iterator<Item = T> {
         let is_deserted = |_: &Flow, connect: &mut Connect<T>| {
-            connect.granted = connect.granted.map(|sweeps| sweeps + 1);
-            connect.granted > Some(HANDSHAKE_SECONDS)
+            connect.age += 1;
+            connect.age > connect.deadline
         };
-        self.by_flow.extract_if(is_deserted).map(|(_, connect)| connect.ticket)
+        self.by_flow.extract_if(is_deserted).map(|(_, connect)| {
+            self.unanswered.remove(&connect.ticket);
+            connect.ticket
+        })
     }
 }
 
@@ -134,13 +153,32 @@ mod tests {
     }
 
     #[test]
-    fn only_a_granted_stream_is_given_up() {
+    fn a_stream_is_kept_while_its_syn_is_repeated_and_then_for_a_handshake() {
+        // The seconds at which Linux repeats it, before 6.5 and since.
+        for repeats in [&[1, 3, 7, 15, 31, 63][..], &[1, 2, 3, 4, 5, 7, 11, 19, 35, 67]] {
+            let mut connects = asked();
+            for second in 1..=131 {
+                assert_eq!(connects.sweep().next(), None, "{second}");
+                assert!(!repeats.contains(&second) || connects.on_syn(&syn(1, 10)) == Step::Nothing);
+            }
+            connects.on_answer(7, true);
+            assert_is_given_up(&mut connects);
+        }
+    }
+
+    #[test]
+    fn a_stream_is_given_up_unanswered_when_its_syn_is_not_repeated() {
         let mut connects = asked();
-        assert!((0..300).all(|_| connects.sweep().next().is_none()));
-        connects.on_answer(7, true);
+        assert_is_given_up(&mut connects);
+        assert_eq!(connects.on_answer(7, true), None);
+        assert_eq!(connects.on_syn(&syn(1, 10)), Step::Ask);
+    }
+
+    #[track_caller]
+    fn assert_is_given_up(connects: &mut Connects<u16>) {
         assert!((0..HANDSHAKE_SECONDS).all(|_| connects.sweep().next().is_none()));
         assert_eq!(Vec::from_iter(connects.sweep()), [7]);
-        assert!(connects.is_empty());
+        assert!(connects.is_empty() && connects.unanswered.is_empty());
     }
 
     #[test]

@@ -73,10 +73,6 @@ impl Rule {
         self.load(field, value.len()).compare(libc::NFT_CMP_NEQ, value)
     }
 
-    pub fn when_at_least(self, field: Field, value: u8) -> Self {
-        self.load(field, 1).compare(libc::NFT_CMP_GTE, &[value])
-    }
-
     /// Of the bits of `mask` in one byte, just those of `value` are set.
     pub fn when_bits(self, field: Field, mask: u8, value: u8) -> Self {
         let [mask, xor] = [mask, 0].map(|byte| attributes(&[(1, &[byte])]));

@@ -10,6 +10,8 @@ use etherparse::{
 };
 use ringway_relay::Flow;
 
+use super::family::ROUTE_HOPS;
+
 const HOPS: u8 = 64;
 
 /// Loopback's, which the very largest IPv6 datagrams exceed.
@@ -41,9 +43,13 @@ impl Syn {
         self.header.sequence_number
     }
 
+    /// It has the routes' hop limit, by which the table knows it for outbound whatever its source.
     pub fn again(&self) -> Option<Vec<u8>> {
         let mut packet = Vec::new();
-        ip(self.flow.from, self.flow.to)?.tcp_header(self.header.clone()).write(&mut packet, &[]).ok()?;
+        ip_with(ROUTE_HOPS, self.flow.from, self.flow.to)?
+            .tcp_header(self.header.clone())
+            .write(&mut packet, &[])
+            .ok()?;
         Some(packet)
     }
 
@@ -91,9 +97,13 @@ pub(super) fn fit(packet: &[u8], id: u32, mut send: impl FnMut(&[u8])) {
 }
 
 fn ip(from: SocketAddr, to: SocketAddr) -> Option<PacketBuilderStep<IpHeaders>> {
+    ip_with(HOPS, from, to)
+}
+
+fn ip_with(hops: u8, from: SocketAddr, to: SocketAddr) -> Option<PacketBuilderStep<IpHeaders>> {
     match (from.ip(), to.ip()) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => Some(PacketBuilder::ipv4(from.octets(), to.octets(), HOPS)),
-        (IpAddr::V6(from), IpAddr::V6(to)) => Some(PacketBuilder::ipv6(from.octets(), to.octets(), HOPS)),
+        (IpAddr::V4(from), IpAddr::V4(to)) => Some(PacketBuilder::ipv4(from.octets(), to.octets(), hops)),
+        (IpAddr::V6(from), IpAddr::V6(to)) => Some(PacketBuilder::ipv6(from.octets(), to.octets(), hops)),
         _ => None,
     }
 }
@@ -132,7 +142,7 @@ pub(super) mod tests {
     }
 
     fn first_packet(Flow { from, to }: Flow, sequence: u32, data: &[u8]) -> Vec<u8> {
-        let syn = ip(from, to).unwrap().tcp(from.port(), to.port(), sequence, 1000).syn();
+        let syn = ip_with(ROUTE_HOPS, from, to).unwrap().tcp(from.port(), to.port(), sequence, 1000).syn();
         let mut packet = Vec::new();
         syn.options(&[TcpOptionElement::WindowScale(7)]).unwrap().write(&mut packet, data).unwrap();
         packet

@@ -38,15 +38,15 @@ struct Header {
     destination: Field,
     /// How a loopback address starts.
     loopback: &'static [u8],
-    /// The least first byte of a multicast or broadcast address.
-    multicast: u8,
+    /// The bits that mark a multicast address in its first byte, and their value.
+    multicast: (u8, u8),
 }
 
 impl Header {
     fn of(family: Family) -> Self {
         let (chain, [hops, source, destination], loopback, multicast): (_, _, &[u8], _) = match family {
-            Family::V4 => ("ipv4", [8, 12, 16], &[127], 224),
-            Family::V6 => ("ipv6", [7, 8, 24], &const { Ipv6Addr::LOCALHOST.octets() }, 0xff),
+            Family::V4 => ("ipv4", [8, 12, 16], &[127], (0xf0, 0xe0)),
+            Family::V6 => ("ipv6", [7, 8, 24], &const { Ipv6Addr::LOCALHOST.octets() }, (0xff, 0xff)),
         };
         let [hops, source, destination] = [hops, source, destination].map(Field::Network);
         Self { chain, hops, source, destination, loopback, multicast }
@@ -127,7 +127,9 @@ fn add_chains(changes: &mut Transaction, family: Family, header: &Header) {
         &[
             rule().when(header.destination, &address).goto(&local),
             rule().when(header.destination, header.loopback).goto(&local),
-            rule().when_at_least(header.destination, header.multicast).accept(),
+            rule().when_bits(header.destination, header.multicast.0, header.multicast.1).accept(),
+            // IPv4's broadcast.
+            rule().when(header.destination, &vec![0xff; address.len()]).accept(),
             rule().when(header.source, &address).goto(&outbound),
             rule().when(header.hops, &[ROUTE_HOPS]).goto(&outbound),
         ],

@@ -1,7 +1,8 @@
 //! The agent's listeners for host ports.
 
-use std::io::ErrorKind::ConnectionRefused;
+use std::io::ErrorKind::{AddrInUse, ConnectionRefused};
 use std::io::Read;
+use std::net::TcpListener;
 
 use crate::rig::*;
 
@@ -51,5 +52,19 @@ fn nothing_inbound_sees_or_reaches_the_agents_listeners() {
         for host in OWN {
             assert!(dial(at(host, 4)).and_then(|mut socket| socket.read(&mut [0])).is_err());
         }
+    });
+}
+
+#[test]
+fn an_app_cannot_take_a_granted_port_but_may_have_its_number_for_udp() {
+    isolated(|| {
+        let rig = Rig::new();
+        let service = rig.origin(80);
+        rig.grant(&[80]);
+        for host in LOOPBACK.into_iter().chain(["0.0.0.0", "::"]) {
+            assert_eq!(TcpListener::bind(at(host, 80)).unwrap_err().kind(), AddrInUse, "{host}");
+        }
+        let _datagrams = udp(at("::", 80));
+        assert_joined(&dial(at(LOOPBACK[0], 80)).unwrap(), &service);
     });
 }

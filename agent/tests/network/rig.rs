@@ -26,6 +26,8 @@ pub const ORIGINS: [&str; 2] = ["192.0.2.10", "2001:db8::10"];
 pub const NOWHERE: [&str; 2] = ["198.51.100.1", "2001:db8:1::1"];
 /// It answers, and is not allowed.
 pub const DENIED: [&str; 2] = ["192.0.2.11", "2001:db8::11"];
+/// Allowed, and answers. It lies above the multicast range, where some clouds put their private networks.
+pub const CLASS_E: &str = "240.0.0.10";
 pub const OWN: [&str; 2] = ["192.0.0.2", "fd3c:9a71:5e08::2"];
 pub const LOOPBACK: [&str; 2] = ["127.0.0.1", "::1"];
 
@@ -37,7 +39,9 @@ pub fn isolated(body: impl FnOnce()) {
         let limit = getrlimit(Resource::Nofile);
         setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
         sh("ip link set lo up");
-        ORIGINS.iter().chain(&DENIED).for_each(|address| _ = sh(&format!("ip address add {address} dev lo")));
+        for address in ORIGINS.iter().chain(&DENIED).chain(&[CLASS_E]) {
+            sh(&format!("ip address add {address} dev lo"));
+        }
         return body();
     }
     let mut command = Command::new("timeout");
@@ -93,7 +97,7 @@ impl Rig {
         let guest = block_on(proxy.add_guest(config)).unwrap();
 
         let mut policy = Policy::default();
-        ORIGINS.iter().chain(&NOWHERE).for_each(|address| policy.allow(address).unwrap());
+        ORIGINS.iter().chain(&NOWHERE).chain(&[CLASS_E]).for_each(|address| policy.allow(address).unwrap());
         // No name is allowed, so this is never asked.
         let dns = Some(at(LOOPBACK[0], 5353));
         let config = ringway_egress::Config { dns, rules_dir: None, is_own_port: ringway_proxy::is_own_port };

@@ -1,6 +1,7 @@
 //! What the agent does to its network, in guests of many kinds.
 
 use std::io::ErrorKind::{ConnectionRefused, NetworkUnreachable};
+use std::net::TcpStream;
 use std::time::Duration;
 
 use socket2::{Domain, Protocol, Socket, Type};
@@ -118,7 +119,8 @@ fn root_that_flushes_the_rules_reaches_nothing_more() {
         let (origin, datagrams) = (rig.origin(80), rig.on_host(|| udp(at("::", 80))));
         sh("nft flush ruleset");
         for host in [ORIGINS, DENIED, LOOPBACK].concat() {
-            assert_eq!(refusal(at(host, 80)), ConnectionRefused, "{host}");
+            // Over IPv4 nothing answers, as the kernel sends no reset from an address that is not its own.
+            assert!(TcpStream::connect_timeout(&at(host, 80), Duration::from_millis(200)).is_err(), "{host}");
             udp(at("::", 0)).send_to(b"?", at(host, 80)).unwrap();
         }
         // With rules of its own that skip the question, it only gets as far as the agent.

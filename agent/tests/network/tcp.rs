@@ -204,3 +204,36 @@ fn the_engine_has_no_timer_while_a_connection_is_idle() {
         });
     });
 }
+
+#[test]
+fn every_unicast_address_is_the_hosts_to_decide() {
+    isolated(|| {
+        let rig = Rig::new();
+        let (origin, own) = (rig.origin(80), listen(at("::", 80)));
+        for host in ["0.1.2.3", "192.0.0.1", "223.255.255.255", "240.0.0.1", "255.255.255.254", "fec0::1"] {
+            assert_eq!(refusal(at(host, 80)), ConnectionRefused, "{host}");
+        }
+        assert_eq!(ORIGINS.map(|host| refusal(at(host, 0))), [ConnectionRefused; 2]);
+        assert_joined(&dial(at(CLASS_E, 80)).unwrap(), &origin);
+        assert_no_caller(&own);
+    });
+}
+
+#[test]
+fn a_silent_address_is_dialled_for_just_as_long_as_the_app_waits() {
+    isolated(|| {
+        let rig = Rig::new();
+        let origin = rig.origin(80);
+        let silence = "nft 'add table inet t; add chain inet t c { type filter hook input priority 0; };
+                            add rule inet t c tcp dport 80 drop'";
+        rig.on_host(|| sh(silence));
+        let patient = start_dial(at(ORIGINS[0], 80));
+        let hasty = Vec::from_iter((0..50).map(|_| start_dial(at(ORIGINS[1], 80))));
+        eventually("the host dials for each", || rig.counters().outbound_open == 51);
+        drop(hasty);
+        eventually("the host dials for one", || rig.counters().outbound_open == 1);
+        rig.on_host(|| sh("nft delete table inet t"));
+        assert_joined(&patient, &origin);
+        assert_eq!(rig.counters().outbound_total, 51);
+    });
+}

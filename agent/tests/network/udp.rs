@@ -118,3 +118,38 @@ fn a_forward_to_port_53_never_leads_to_the_hosts_resolver() {
         }
     });
 }
+
+#[test]
+fn a_burst_from_many_sockets_is_answered_to_each_in_order() {
+    isolated(|| {
+        let rig = Rig::new();
+        let origins = rig.on_host(|| ORIGINS.map(|host| udp(at(host, 7))));
+        let apps = Vec::from_iter((0..20).map(|index| connected(ORIGINS[index % 2], 7)));
+        for round in 0..10 {
+            (0..).zip(&apps).for_each(|(index, app)| _ = app.send(&[index, round]).unwrap());
+        }
+        let mut buffer = [0; 2];
+        for origin in origins.iter().cycle().take(200) {
+            let (_, host) = origin.recv_from(&mut buffer).unwrap();
+            origin.send_to(&buffer, host).unwrap();
+        }
+        for ((index, app), round) in (0..).zip(&apps).flat_map(|app| (0..10).map(move |round| (app, round))) {
+            assert_eq!((app.recv(&mut buffer).unwrap(), buffer), (2, [index, round]));
+        }
+    });
+}
+
+#[test]
+fn multicast_and_broadcast_stay_in_the_guest() {
+    isolated(|| {
+        let rig = Rig::new();
+        let (app, sender) = (udp(at("0.0.0.0", 7)), udp(at("0.0.0.0", 0)));
+        app.join_multicast_v4(&[239, 1, 1, 1].into(), &[0; 4].into()).unwrap();
+        sender.set_broadcast(true).unwrap();
+        for host in ["239.1.1.1", "255.255.255.255"] {
+            sender.send_to(b"all", at(host, 7)).unwrap();
+            assert_eq!(app.recv(&mut [0; 8]).unwrap(), 3, "{host}");
+        }
+        assert_eq!(rig.counters().datagrams_total, 0);
+    });
+}
