@@ -67,6 +67,19 @@ fn each_client_has_a_session_and_gets_its_own_answers() {
 }
 
 #[test]
+fn a_burst_longer_than_a_turn_or_a_window_keeps_its_order() {
+    let daemon = Daemon::start();
+    let (_sandbox, host) = echo_on(&daemon, "127.0.0.1");
+    // Each fits a socket's default buffer.
+    for (count, size) in [(200, 0), (200, 1), (80, 1400), (3, MAX_DATAGRAM_BYTES)].repeat(3) {
+        let client = udp_client(host);
+        (0..count).for_each(|index| _ = client.send(&vec![index; size]).unwrap());
+        (0..count)
+            .for_each(|index| assert!(receive_datagram(&client) == vec![index; size], "{index} of {size}"));
+    }
+}
+
+#[test]
 fn an_app_on_ipv6_loopback_alone_gets_even_the_first_datagram() {
     let daemon = Daemon::start();
     let host = echo_on(&daemon, "::1").1;

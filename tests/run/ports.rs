@@ -8,8 +8,8 @@ use rustix::process::Signal;
 
 use crate::Run;
 use crate::support::{
-    UDP_ECHO_PORT, assert_echoes, assert_echoes_datagram, dial, eventually, free_port, python, udp_client,
-    udp_echo_server, wait_for,
+    UDP_ECHO_PORT, assert_echoes, assert_echoes_datagram, dial, eventually, free_port, python,
+    receive_datagram, udp_client, udp_echo_server, wait_for,
 };
 
 /// Each line of input names a port, and starts or stops an echo server on it.
@@ -181,4 +181,26 @@ fn a_udp_port_is_forwarded_beside_a_tcp_one() {
     assert!(second.finish() == 125 && second.errors().contains("is taken"));
     run.signal(rustix::process::Signal::TERM);
     assert_eq!(run.finish(), 143);
+}
+
+#[test]
+fn the_last_datagrams_before_the_exit_arrive() {
+    let script = "
+import os, socket
+app = socket.socket(type=socket.SOCK_DGRAM)
+app.bind(('127.0.0.1', 7000))
+print('ready')
+client = app.recvfrom(1)[1]
+for index in range(5): app.sendto(bytes([index]) * 60000, client)
+os._exit(0)";
+    for _ in 0..10 {
+        let mut run = Run::start(&["--json", "-p", "7000/udp"], &python(script));
+        run.wait_for_output("ready");
+        let client = udp_client(run.wait_for_event("forwarding", 0));
+        rustix::net::sockopt::set_socket_recv_buffer_size(&client, 1 << 20).unwrap();
+        client.send(b"?").unwrap();
+        assert_eq!(run.finish(), 0);
+        client.set_nonblocking(true).unwrap();
+        (0..5).for_each(|index| assert!(receive_datagram(&client) == [index; 60_000]));
+    }
 }

@@ -47,7 +47,7 @@ pub(super) struct EngineWorker<L, F> {
     is_awake: bool,
     /// The outbox may hold something unsent.
     has_mail: bool,
-    /// For how many more turns that may wait behind what the apps have sent.
+    /// For how many more turns an exit status in it may wait behind what the apps have sent.
     mail_delay: usize,
     is_stopped: bool,
     retry: Duration,
@@ -138,10 +138,10 @@ impl<L: Carrier, F: FnMut(Message)> EngineWorker<L, F> {
 
     /// The host may leave once it has the exit status, so the command's last connections and datagrams go first.
     fn send_mail(&mut self) {
-        self.mail_delay = if self.outbound_has_work() { self.mail_delay.saturating_sub(1) } else { 0 };
-        if self.mail_delay == 0 {
-            self.has_mail = !self.outbox.send(|message| self.relay.send(message));
-        }
+        let is_behind = self.outbound_has_work() || self.relay.holds_datagrams();
+        self.mail_delay = if is_behind { self.mail_delay.saturating_sub(1) } else { 0 };
+        let must_wait = |message: &Message| self.mail_delay > 0 && matches!(message, Message::Exit { .. });
+        self.has_mail = !self.outbox.send(|message| !must_wait(message) && self.relay.send(message));
     }
 
     fn set_timers(&mut self) {

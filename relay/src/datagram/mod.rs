@@ -76,6 +76,10 @@ impl Sessions {
         !self.opened.is_empty()
     }
 
+    pub(crate) fn any_backlog(&self) -> bool {
+        self.backlog_bytes > 0
+    }
+
     pub(crate) fn may_dial(&self) -> bool {
         self.slab.len() - self.opened.len() < MAX_FLOWS
     }

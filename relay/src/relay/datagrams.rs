@@ -35,6 +35,14 @@ impl<L: Link> Relay<L> {
         }
     }
 
+    /// Whether some datagram that has reached this end may not have been given to the link yet.
+    pub fn holds_datagrams(&self) -> bool {
+        let has_output = || self.tunnels.0.iter().any(|tunnel| !tunnel.connection.output().is_empty());
+        !self.datagrams.readable.is_empty()
+            || self.flows.any_backlog()
+            || !self.flows.slab.is_empty() && has_output()
+    }
+
     pub(super) fn on_flow_socket(&mut self, reactor: &mut Reactor, index: usize, completion: Completion) {
         let Some(dialled) = self.dialled(index).filter(|it| it.token == completion.token) else { return };
         if completion.events.is_err() {

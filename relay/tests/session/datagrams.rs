@@ -138,6 +138,29 @@ fn a_port_where_nothing_listens_is_refused_and_works_once_something_does() {
 }
 
 #[test]
+fn an_app_that_never_answers_misses_nothing_once_it_is_back() {
+    let mut rig = Rig::new("127.0.0.1:0");
+    let address = rig.app.local_addr().unwrap();
+    for round in 1..=3 {
+        rig.send(1, b"up");
+        rig.pair.until(|ends| {
+            assert_eq!(ends.agent.counters().dropped_datagrams_total, 0);
+            ends.agent.counters().datagrams_total == 2 * round - 1
+        });
+        assert_eq!(rig.app.recv(&mut [0; 8]).expect("it has arrived"), 2);
+        // A connected socket keeps the port, and takes nothing from others.
+        rig.app.connect(address).unwrap();
+        rig.send(1, b"down");
+        rig.pair.until(|ends| ends.agent.counters().datagrams_total == 2 * round);
+        // For the agent to hear of the refusal.
+        (0..10).for_each(|_| rig.pair.until(|_| true));
+        drop(rig.app);
+        rig.app = UdpSocket::bind(address).unwrap();
+        rig.app.set_nonblocking(true).unwrap();
+    }
+}
+
+#[test]
 fn a_guard_keeps_datagrams_from_a_socket() {
     let mut rig = Rig::new("127.0.0.1:0");
     rig.pair.ends.agent.guard_datagram_dials(|_| false);
