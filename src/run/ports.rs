@@ -12,6 +12,7 @@ use crate::console;
 use crate::error::{Code, Error, Result};
 use crate::gateway::Public;
 use crate::limits::MAX_AUTOMATIC_FORWARDS;
+use crate::outbound::is_granted;
 use crate::sandbox::{Choice, Entrance, Id, Protocol};
 use crate::settings::{DEFAULT_API_PORT, DEFAULT_GATEWAY_PORT};
 
@@ -47,6 +48,13 @@ struct Forward {
 }
 
 pub(super) fn bind(mappings: &[Mapping]) -> Result<Vec<Published>> {
+    let leads_out = |it: &&Mapping| it.protocol.is_tcp() && is_granted(it.guest_port.get());
+    if let Some(Mapping { guest_port, .. }) = mappings.iter().find(leads_out) {
+        return Err(Code::Conflict.because(
+            format!("guest port {guest_port} is a host port, so the command cannot listen on it"),
+            "Use `-p` to reach the command, and `--host-port` for it to reach the host, on different ports.",
+        ));
+    }
     // Named host ports first, so that no mere preference takes one.
     let mut mappings = mappings.to_vec();
     mappings.sort_by_key(|mapping| mapping.host_port.is_none());

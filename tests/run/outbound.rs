@@ -59,6 +59,7 @@ fn a_bad_flag_stops_the_command_from_running() {
         (&["--host-port", "0"][..], 2, "1 to 65535"),
         (&["--dns", "dns.test"], 2, "IP:PORT"),
         (&["--host-port", &port, "-p", &format!("{port}:80")], 125, "granted"),
+        (&["--host-port", "8123", "-p", "8123"], 125, "guest port 8123 is a host port"),
         (&["--allow", "http://a.test/\x1b"], 125, "http://a.test/"),
         (&["--allowed-domains-file", "/no/such"], 125, "/no/such"),
         (&["--allowed-domains-file", file], 125, "line 2"),
