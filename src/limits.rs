@@ -42,8 +42,8 @@ pub const KEPT_EVENTS: usize = 4096;
 /// Each also holds one of the API's connections.
 pub const MAX_EVENT_READERS: usize = 128;
 pub const EVENT_KEEP_ALIVE: Duration = Duration::from_secs(15);
-/// A sandbox's rest for each event of its ports. What changes and changes back meanwhile makes none.
-pub const PORT_EVENT_PAUSE: Duration = Duration::from_millis(2);
+/// A sandbox's rest for each event of its ports or its state. A port that opens and closes meanwhile makes none.
+pub const GUEST_EVENT_PAUSE: Duration = Duration::from_millis(2);
 /// How long a daemon that stops waits for readers to take the last events.
 pub const LAST_EVENTS_TIMEOUT: Duration = Duration::from_millis(200);
 

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::events::Events;
 use super::{Sandbox, State};
 use crate::error::Error;
-use crate::limits::PORT_EVENT_PAUSE;
+use crate::limits::GUEST_EVENT_PAUSE;
 
 /// Holds what the events have said so far.
 pub(super) struct Watcher<'a> {
@@ -18,6 +18,8 @@ pub(super) struct Watcher<'a> {
     state: State,
     connections: u64,
     ports: BTreeSet<Port>,
+    /// The events since its last rest.
+    recent: u32,
 }
 
 impl<'a> Watcher<'a> {
@@ -25,7 +27,7 @@ impl<'a> Watcher<'a> {
         let state = sandbox.state();
         let details = json!({ "state": state, "runtime": sandbox.spec.runtime });
         events.publish("sandbox.created", &sandbox.id, details);
-        Self { events, sandbox, state, connections: 0, ports: BTreeSet::new() }
+        Self { events, sandbox, state, connections: 0, ports: BTreeSet::new(), recent: 0 }
     }
 
     /// Looks whenever the agent reports, or the sandbox exits.
@@ -33,8 +35,10 @@ impl<'a> Watcher<'a> {
         if let Some(instance) = self.sandbox.instance.get() {
             let mut status = instance.guest().status();
             loop {
-                // A guest chooses how often its ports change, and must not crowd out the others' events.
-                tokio::time::sleep(PORT_EVENT_PAUSE * self.look()).await;
+                self.look();
+                // A guest chooses how often its ports change and its agent returns, and must not crowd out the
+                // others' events.
+                tokio::time::sleep(GUEST_EVENT_PAUSE * std::mem::take(&mut self.recent)).await;
                 tokio::select! {
                     Ok(()) = status.changed() => {}
                     _ = self.sandbox.flushed.wait(), if self.state != State::Exited => {}
@@ -45,8 +49,8 @@ impl<'a> Watcher<'a> {
         std::future::pending().await
     }
 
-    /// Publishes what has changed. Returns how many events of ports that took.
-    pub fn look(&mut self) -> u32 {
+    /// Publishes what has changed.
+    pub fn look(&mut self) {
         let status = self.sandbox.instance.get().map(|instance| instance.guest().status().borrow().clone());
         let Status { connections, ports, .. } = status.unwrap_or_default();
         let state = self.sandbox.state();
@@ -59,9 +63,8 @@ impl<'a> Watcher<'a> {
                 self.enter(State::Running);
             }
         }
-        let count = self.replace_ports(if state == State::Exited { Vec::new() } else { ports });
+        self.replace_ports(if state == State::Exited { Vec::new() } else { ports });
         self.enter(state);
-        count
     }
 
     /// `error` is why it never started.
@@ -76,18 +79,17 @@ impl<'a> Watcher<'a> {
             let exited = self.sandbox.instance.get().filter(|_| state == State::Exited);
             let details = json!({ "state": state, "exit_code": exited.and_then(|it| it.exit_code()) });
             self.events.publish("sandbox.state", &self.sandbox.id, details);
+            self.recent += 1;
         }
     }
 
-    fn replace_ports(&mut self, ports: Vec<Port>) -> u32 {
+    fn replace_ports(&mut self, ports: Vec<Port>) {
         let before = std::mem::replace(&mut self.ports, BTreeSet::from_iter(ports));
         let closed = before.difference(&self.ports).map(|port| ("port.closed", port));
         let opened = self.ports.difference(&before).map(|port| ("port.opened", port));
-        let mut count = 0;
         for (name, port) in closed.chain(opened) {
             self.events.publish(name, &self.sandbox.id, json!(port));
-            count += 1;
+            self.recent += 1;
         }
-        count
     }
 }

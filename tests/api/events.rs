@@ -1,6 +1,7 @@
 //! `/v1/events`.
 
-use std::io::{Read, Write};
+use std::collections::BTreeSet;
+use std::io::{BufRead, BufReader, Read, Write};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -45,6 +46,38 @@ exit(3)";
         assert_eq!(next(), json!({ "type": "sandbox.state", "state": "exited", "exit_code": 3 }));
         sandbox.delete();
         assert_eq!(next(), json!({ "type": "sandbox.deleted" }));
+    }
+}
+
+#[test]
+fn a_flood_of_ports_with_a_hostile_name_is_told_in_pairs_and_in_ascii() {
+    let daemon = Daemon::start();
+    let mut events = daemon.events("", "");
+    let mut raw = dial(daemon.api.address());
+    raw.write_all(REQUEST).unwrap();
+    read_head(&raw);
+    let script = r"
+import os, socket, time
+with open('/proc/self/comm', 'w') as name: name.write('\x1b[2J\n\ndata:\u009b')
+for _ in range(50): listeners = None; listeners = [socket.create_server(('127.0.0.1', 0)) for _ in range(100)]
+last = socket.create_server(('127.0.0.1', 8000))
+while not os.path.exists('exit'): time.sleep(0.01)";
+    let (sandbox, mut open) = (daemon.create(json!({ "command": python(script) })), BTreeSet::new());
+    for event in events.by_ref().take_while(|event| event["state"] != "exited") {
+        match (event["type"].as_str().unwrap(), event["port"].as_u64()) {
+            ("port.opened", Some(port)) => assert!(open.insert(port), "{event}"),
+            ("port.closed", Some(port)) => assert!(open.remove(&port), "{event}"),
+            _ => {}
+        }
+        if event["port"] == 8000 {
+            assert!(event["process"].as_str().unwrap().contains("[2J"), "{event}");
+            std::fs::write(sandbox.workdir().join("exit"), "").unwrap();
+        }
+    }
+    assert_eq!(open, BTreeSet::new());
+    for line in BufReader::new(raw).lines().map(Result::unwrap).take_while(|line| !line.contains("exited")) {
+        assert!(line.bytes().all(|byte| matches!(byte, b' '..=b'~')), "{line:?}");
+        assert!(!line.starts_with("data:") || line.starts_with("data: {"), "{line:?}");
     }
 }
 
