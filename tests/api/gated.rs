@@ -1,13 +1,13 @@
 //! Forwards that ask each client for the sandbox's token.
 
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::json;
 
-use crate::support::{Daemon, ECHO_PORT, assert_echoes, dial, read_head};
+use crate::support::{Daemon, ECHO_PORT, assert_echoes, dial, eventually, read_head};
 
 /// Returns the status of the answer. `early` is sent with the head.
 fn knock(host: SocketAddr, credential: Option<&str>, early: &str) -> (u16, TcpStream) {
@@ -85,4 +85,51 @@ fn a_raw_endpoint_is_never_gated_or_udp() {
         assert_echoes(&dial(answer.json(200)["endpoint"].as_str().unwrap().parse().unwrap()), b"plain");
         assert_eq!(daemon.metric("ringway_forwards"), 3);
     }
+}
+
+#[test]
+fn a_head_may_come_byte_by_byte_and_a_stream_with_its_end_may_come_behind_it() {
+    let daemon = Daemon::start();
+    let sandbox = daemon.echo_server();
+    let host = sandbox.forward_with(json!({ "guest_port": ECHO_PORT, "auth": true }));
+    let token = sandbox.created["token"].as_str().unwrap();
+    let head = format!("CONNECT any:1 HTTP/1.1\r\nproxy-authorization: bearer {token}\r\n\r\n");
+    for (step, length) in [(1, 100), (usize::MAX, 0), (usize::MAX, 4 << 20)] {
+        let data = Vec::from_iter((0..length).map(|index| (index % 251) as u8));
+        let (mut client, mut echo) = (&dial(host), Vec::new());
+        client.set_nodelay(true).unwrap();
+        let all = [head.as_bytes(), &data].concat();
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                all.chunks(step).for_each(|piece| client.write_all(piece).unwrap());
+                client.shutdown(Shutdown::Write).unwrap();
+            });
+            assert!(read_head(client).starts_with("HTTP/1.1 200 "));
+            client.read_to_end(&mut echo).unwrap();
+        });
+        assert!(echo == data, "{} of {length} bytes came back", echo.len());
+    }
+}
+
+/// It takes 10 s, which is how long a client has for its head.
+#[test]
+fn clients_that_never_finish_a_head_keep_nobody_out_and_are_let_go() {
+    let daemon = Daemon::start();
+    let sandbox = daemon.echo_server();
+    let host = sandbox.forward_with(json!({ "guest_port": ECHO_PORT, "auth": true }));
+    let before = daemon.descriptors();
+    let endless = format!("CONNECT any:1 HTTP/1.1\r\nA: {}", "a".repeat(20_000));
+    let starts = ["", "CONN", "CONNECT any:1 HTTP/1.1\r\n", &endless, "SSH-2.0-client\r\n"];
+    let clients = Vec::from_iter(starts.iter().cycle().take(200).map(|start| {
+        let mut client = dial(host);
+        client.write_all(start.as_bytes()).unwrap();
+        client
+    }));
+    let bearer = format!("Bearer {}", sandbox.created["token"].as_str().unwrap());
+    assert_echoes(&knock(host, Some(&bearer), "").1, b"past the crowd");
+    for client in &clients {
+        assert!(std::io::read_to_string(client).unwrap().starts_with("HTTP/1.1 407 "));
+    }
+    eventually("the daemon has closed them", || daemon.descriptors() <= before);
+    assert_eq!(daemon.metric("ringway_connections_opened_total"), 1);
 }
