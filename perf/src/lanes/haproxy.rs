@@ -5,7 +5,7 @@
 use anyhow::Result;
 
 use super::chain::{Chain, Hop, Hops, Mode};
-use super::{Binaries, LaneKind, RAW, Role, programs};
+use super::{Binaries, LaneKind, RAW, Role, Traffic, programs};
 
 pub const COPYING: LaneKind =
     LaneKind::peer("haproxy", RAW, needs, |binaries| Ok(start(binaries, Hops::Two, &COPY)?)).quick();
@@ -16,8 +16,9 @@ pub const SPLICING: LaneKind =
 pub const SPLICING_PINNED: LaneKind = LaneKind::peer("haproxy-splice-pinned", RAW, needs, |binaries| {
     Ok(start(binaries, Hops::Two, &SPLICE)?.pinned()?)
 });
-/// It holds two CPUs even when idle, which Ringway may not, so it is no peer.
-pub const SPINNING: LaneKind = LaneKind::peer("haproxy-spinning", RAW, needs, |binaries| {
+/// It holds two CPUs even when idle, which Ringway may not, so it is no peer. With many connections it
+/// only starves the client.
+pub const SPINNING: LaneKind = LaneKind::peer("haproxy-spinning", &[Traffic::Stream], needs, |binaries| {
     Ok(start(binaries, Hops::Two, &SPIN)?.pinned()?.spinning())
 })
 .role(Role::Reference);

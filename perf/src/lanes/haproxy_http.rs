@@ -17,7 +17,9 @@ pub const HTTP2_PINNED: LaneKind = LaneKind::peer("haproxy-h2-pinned", WEB, need
     Ok(start(binaries, Hops::Two, Link::Http2)?.pinned()?)
 });
 /// Only its front is in HTTP mode. Ringway too reads HTTP only once.
-pub const HALF: LaneKind = LaneKind::peer("haproxy-http-tcp", WEB, needs, |binaries| {
+pub const HALF: LaneKind =
+    LaneKind::peer("haproxy-http-tcp", WEB, needs, |binaries| Ok(start(binaries, Hops::Two, Link::Bytes)?));
+pub const HALF_PINNED: LaneKind = LaneKind::peer("haproxy-http-tcp-pinned", WEB, needs, |binaries| {
     Ok(start(binaries, Hops::Two, Link::Bytes)?.pinned()?)
 });
 pub const ONE: LaneKind =

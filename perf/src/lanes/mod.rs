@@ -45,6 +45,7 @@ pub const ALL: &[LaneKind] = &[
     haproxy_http::HTTP2,
     haproxy_http::HTTP2_PINNED,
     haproxy_http::HALF,
+    haproxy_http::HALF_PINNED,
     nginx::HTTP,
     nginx::HTTP_PINNED,
     envoy::HTTP,

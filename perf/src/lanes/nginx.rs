@@ -15,10 +15,9 @@ pub const HTTP_PINNED: LaneKind =
 /// Each connection allocates its two buffers, so the default size is best for many.
 pub const STREAM: LaneKind =
     LaneKind::peer("nginx-stream", RAW, needs_stream, |binaries| Ok(start_stream(binaries, "16k")?));
-pub const STREAM_PINNED: LaneKind =
-    LaneKind::peer("nginx-stream-pinned", &[Traffic::Tcp], needs_stream, |binaries| {
-        Ok(start_stream(binaries, "16k")?.pinned()?)
-    });
+pub const STREAM_PINNED: LaneKind = LaneKind::peer("nginx-stream-pinned", RAW, needs_stream, |binaries| {
+    Ok(start_stream(binaries, "16k")?.pinned()?)
+});
 /// It cannot splice, so bulk gains only from fewer system calls.
 pub const STREAM_LARGE: LaneKind =
     LaneKind::peer("nginx-stream-large", &[Traffic::Stream], needs_stream, |binaries| {

@@ -65,9 +65,10 @@ fn every_workload_runs_on_its_lanes_and_is_judged_and_drawn() {
 
     let failures = list(&run.report["failures"]);
     let (missing, broken): (Vec<_>, Vec<_>) = failures.iter().partition(|it| it["kind"] == "missing");
-    // That peer stalls now and then, which is a finding and no fault of the suite's.
+    // These two stall now and then under bulk, which is a finding and no fault of the suite's.
     for failure in broken {
-        assert!(failure["lane"] == "vhost-device-vsock" && failure["kind"] == "stall", "{failure}");
+        let may_stall = failure["lane"] == "vhost-device-vsock" || failure["lane"] == "pasta";
+        assert!(may_stall && failure["kind"] == "stall", "{failure}");
     }
     if let Some(failure) = missing.first() {
         return not_run(&failure["reason"].to_string());

@@ -14,7 +14,7 @@ const AGENT: &str = "ringway-agent";
 const MODULES: &str = "virtio_ring virtio virtio_pci_modern_dev virtio_pci_legacy_dev virtio_pci
     vsock vmw_vsock_virtio_transport_common vmw_vsock_virtio_transport failover net_failover virtio_net";
 
-/// The oldest, since newer ones split large packets in a way that `vhost-device-vsock` 0.3 drops.
+/// The oldest, with which `vhost-device-vsock` is at its best: see `init.sh`.
 pub fn kernel() -> Result<PathBuf> {
     let kernel = programs::fetched("guest-kernels/oldest/vmlinuz")?;
     ensure!(kernel.exists(), "the guest's kernel is missing (scripts/perf fetches it)");
@@ -75,7 +75,14 @@ fn add_modules(folder: &Path) -> Result<()> {
         if let Some((file, (_, compression))) =
             files.lines().find_map(|file| Some(file).zip(file.rsplit_once(&stem)))
         {
-            fs::copy(file, folder.join(format!("{place:02}-{name}.ko{compression}")))?;
+            // BusyBox cannot unpack them all.
+            let reader = match compression {
+                ".xz" => "xzcat",
+                ".zst" => "zstdcat",
+                _ => "cat",
+            };
+            let copy = File::create(folder.join(format!("{place:02}-{name}.ko")))?;
+            output_of(Command::new(reader).arg(file).stdout(copy))?;
         }
     }
     Ok(())

@@ -22,7 +22,9 @@ ringway)
 socat)
     # The host gets the same 32 MiB of credit as from Ringway's agent: the limit is set, and then the size.
     credit=setsockopt-listen=40:2:x0000000200000000,setsockopt-listen=40:0:x0000000200000000
-    socat -b262144 -t10 "VSOCK-LISTEN:$port,fork,$credit" "TCP4:127.0.0.1:$port,nodelay" &
+    # Newer Linux splits a larger packet among several descriptors, and the device then drops it.
+    case $(uname -r) in 6.1.*) block=262144 ;; *) block=32000 ;; esac
+    socat -b"$block" -t10 "VSOCK-LISTEN:$port,fork,$credit" "TCP4:127.0.0.1:$port,nodelay" &
     ;;
 none)
     # The app listens on loopback alone, so the card must take packets for that address.
