@@ -50,6 +50,7 @@ fn the_clients_fin_waits_behind_what_was_held() {
     client.write_all(b"GET / HTTP/1.1\r\nHost: cut sh").unwrap();
     client.shutdown(Shutdown::Write).unwrap();
     assert_eq!(rest(&server), ("GET / HTTP/1.1\r\nHost: cut sh".into(), false));
+    drop(server);
 
     let request = format!("GET / HTTP/1.1\r\nHost: 127.0.0.1:{}\r\n", rig.port);
     let upgrade = format!("{request}Upgrade: a\r\n\r\nGET / HTTP/1.1\r\n");

@@ -30,7 +30,7 @@ fn serve(command: &mut Command) -> (Reaped, u16) {
 }
 
 fn serve_python(source: &str) -> (Reaped, u16) {
-    serve(Command::new(python()).args(["-IBc", source]))
+    serve(Command::new(python()).args(["-Wignore", "-IBc", source]))
 }
 
 /// The output of a command in a sandbox that has the host's `port`.
