@@ -18,6 +18,7 @@ use crate::rule_set::RuleSet;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stamp {
     NoFolder,
+    BrokenLink,
     Failed(ErrorKind),
     File { inode: (u64, u64), bytes: u64, changed: [i64; 4] },
 }
@@ -31,6 +32,7 @@ impl Stamp {
                 changed: [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()],
             },
             Err(_) if !path.parent().is_some_and(Path::is_dir) => Self::NoFolder,
+            Err(_) if path.is_symlink() => Self::BrokenLink,
             Err(error) => Self::Failed(error.kind()),
         }
     }
@@ -97,10 +99,15 @@ impl RuleFile {
         }
         let mut set = RuleSet::default();
         let file = open_regular(&self.path);
-        if file.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+        let is_missing = file.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound);
+        if is_missing && !self.path.is_symlink() {
             return Ok(set);
         }
         self.is_unread = file.is_err();
+        if is_missing {
+            let cause = format!("{} is a link to a file that is missing", list::shown(&self.path));
+            return Err(Error::new(cause, "Restore that file, or remove the link to have no rules."));
+        }
         list::read(&self.path, file, |word, line| {
             if set.rules().len() >= MAX_FILE_RULES {
                 let cause = format!("a rule file has at most {MAX_FILE_RULES} rules");
