@@ -56,7 +56,9 @@ async fn resolve(egress: &Egress, question: &Query) -> Result<Reply, ResponseCod
     if !egress.may_resolve(&chain) {
         return Err(ResponseCode::NXDomain);
     }
-    if reply.addresses().next().is_none() {
+    // Most names lack some other type of record, and a resolver does not search on for that.
+    let lacks_address = question.query_type == RecordType::A && reply.addresses().next().is_none();
+    if lacks_address || reply.code == ResponseCode::NXDomain {
         egress.note_missing(&chain.name);
     }
     egress.remember(chain, reply.addresses());

@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 
 use hickory_proto::op::{Edns, Header, Message, MessageType, OpCode, Query, ResponseCode};
+use hickory_proto::rr::rdata::HTTPS;
+use hickory_proto::rr::rdata::svcb::{SvcParamKey, SvcParamValue};
 use hickory_proto::rr::{DNSClass, RData, Record, RecordType};
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 
@@ -83,7 +85,7 @@ impl Asked {
         mut records: Vec<Record>,
         authority: Option<Record>,
     ) -> Option<Reply> {
-        records.retain(|record| record.dns_class == DNSClass::IN);
+        records.retain_mut(|record| record.dns_class == DNSClass::IN && withhold_ech(&mut record.data));
         for record in &mut records {
             // RFC 2181, 8. No guest is to cache an address for longer than it stays open.
             record.ttl = if record.ttl > i32::MAX as u32 { 0 } else { record.ttl.min(MAX_TTL_SECONDS) };
@@ -108,6 +110,16 @@ impl Asked {
         let authority = authority.filter(|_| answers.len() == aliases.len());
         Some(Reply { code, aliases, answers, authority })
     }
+}
+
+/// With the keys of Encrypted Client Hello, a browser would show another name than the one that is allowed. False
+/// if the record is of no use without them (RFC 9460, 8).
+fn withhold_ech(data: &mut RData) -> bool {
+    let (RData::SVCB(service) | RData::HTTPS(HTTPS(service))) = data else { return true };
+    service.svc_params.retain(|(key, _)| *key != SvcParamKey::EchConfigList);
+    !service.svc_params.iter().any(|(_, value)| {
+        matches!(value, SvcParamValue::Mandatory(keys) if keys.0.contains(&SvcParamKey::EchConfigList))
+    })
 }
 
 impl Reply {

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use hickory_proto::op::ResponseCode::{FormErr, NXDomain, NoError, Refused, ServFail};
 use hickory_proto::op::{Edns, Message};
-use hickory_proto::rr::rdata::{MX, SOA, TXT};
+use hickory_proto::rr::rdata::svcb::{Alpn, EchConfigList, Mandatory, SvcParamKey, SvcParamValue};
+use hickory_proto::rr::rdata::{HTTPS, MX, SOA, SVCB, TXT};
 use hickory_proto::rr::{RData, Record, RecordType};
 use ringway_egress::Framing;
 
@@ -160,4 +161,35 @@ fn an_upstream_that_fails_refuses_is_silent_or_is_gone_gives_servfail() {
     closed.connect(upstream.address).unwrap();
     let bench = Bench::under(authority(closed.local_addr().unwrap(), None).unwrap(), "*");
     assert_eq!(bench.resolve("a.test").response_code, ServFail);
+}
+
+#[test]
+fn the_keys_that_would_hide_a_hellos_name_are_withheld() {
+    let alpn = (SvcParamKey::Alpn, SvcParamValue::Alpn(Alpn(vec!["h2".into()])));
+    let ech = (SvcParamKey::EchConfigList, SvcParamValue::EchConfigList(EchConfigList(vec![0, 1, 7])));
+    let needs_ech = (SvcParamKey::Mandatory, SvcParamValue::Mandatory(Mandatory(vec![ech.0])));
+    let kinds: [fn(SVCB) -> RData; 2] = [RData::SVCB, |service| RData::HTTPS(HTTPS(service))];
+    for kind in kinds {
+        let record =
+            |params| Record::from_rdata(name("a.test"), 9, kind(SVCB::new(1, name("b.test"), params)));
+        let records = [vec![alpn.clone(), ech.clone()], vec![needs_ech.clone(), ech.clone()]].map(record);
+        let upstream = Upstream::start(move |asked| {
+            let mut reply = asked.reply("");
+            reply.add_answers(records.clone());
+            wire([reply])
+        });
+        let (bench, kept) = (Bench::new(&upstream, "a.test"), record(vec![alpn.clone()]));
+        assert_eq!(bench.guest(Framing::Tcp).ask(&query("a.test", kept.record_type())).answers, [kept]);
+    }
+}
+
+#[test]
+fn a_name_that_lacks_one_type_hides_no_denial_of_a_longer_name() {
+    let bench = Bench::new(&Upstream::zone("a.test=198.51.100.7"), "a.test");
+    let mut guest = bench.guest(Framing::Capsules);
+    for kind in [RecordType::A, RecordType::AAAA, RecordType::HTTPS] {
+        assert_eq!(guest.ask(&query("a.test", kind)).response_code, NoError);
+    }
+    bench.resolve("a.test.example");
+    assert_eq!(bench.told(), ["denied a lookup of a.test.example by the default action"]);
 }
