@@ -8,6 +8,7 @@ use serde::Serialize;
 use crate::address::Guard;
 use crate::name::Name;
 use crate::rule::{Action, Rule};
+use crate::spoken::Spoken;
 
 /// All of its text is safe to print.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -62,6 +63,12 @@ pub enum Source {
     HostPorts,
     Guard,
     Cap,
+}
+
+impl From<Spoken> for Kind {
+    fn from(spoken: Spoken) -> Self {
+        if spoken == Spoken::Tls { Self::Tls } else { Self::Http }
+    }
 }
 
 impl Reason {
@@ -121,6 +128,8 @@ impl fmt::Display for Denial {
             Kind::Dns => write!(f, "denied a lookup of {name}"),
             Kind::Tcp => write!(f, "denied TCP to {to}{known_as}"),
             Kind::Udp => write!(f, "denied UDP to {to}{known_as}"),
+            Kind::Tls if self.name.is_none() => write!(f, "denied TLS to {to}"),
+            Kind::Http if self.name.is_none() => write!(f, "denied HTTP to {to}"),
             Kind::Tls => write!(f, "denied TLS for \"{name}\" at {to}"),
             Kind::Http => write!(f, "denied HTTP for \"{name}\" at {to}"),
             Kind::HostPort => write!(f, "denied host port {port}"),

@@ -16,6 +16,7 @@ use crate::lock;
 use crate::memory::{Chain, Memory};
 use crate::name::Name;
 use crate::policy::Policy;
+use crate::rule::Action;
 use crate::spoken::{Said, Spoken};
 use crate::throttle::Throttle;
 
@@ -32,13 +33,20 @@ pub struct Pass {
     /// The names that led to the address when it was dialled. They do not expire here.
     chains: Vec<Arc<Chain>>,
     said: Vec<Said>,
+    /// It has spoken names that are not kept, or could not be read.
     has_said_more: bool,
+    ignored_names: bool,
 }
 
 impl Pass {
     /// What to dial: not IPv4-mapped, and with no scope or flow label.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Whether, when it was dialled, the rules let it speak any name at all.
+    pub fn ignored_names(&self) -> bool {
+        self.ignored_names
     }
 }
 
@@ -66,6 +74,13 @@ impl Egress {
         lock(&self.policy).clone()
     }
 
+    /// Whether any rule allows anything, the operator's included.
+    pub fn allows_something(&self) -> bool {
+        let Rules { always, policy } = self.rules();
+        let mut rules = always.allow.rules().iter().chain(policy.rules());
+        policy.default_action == Action::Allow || rules.any(|rule| rule.action == Action::Allow)
+    }
+
     /// In force at once for new connections. Those that are open are the caller's to check again.
     pub fn set_policy(&self, policy: Policy) {
         // The old one is freed after the lock is.
@@ -77,8 +92,12 @@ impl Egress {
     pub fn admit(&self, protocol: Protocol, to: SocketAddr) -> Option<Pass> {
         let address = SocketAddr::new(to.ip().to_canonical(), to.port());
         let chains = lock(&self.memory).chains(address.ip(), Instant::now());
-        match self.rules().connection(address, self.authority.guard(address), &chains) {
-            Ok(()) => Some(Pass { address, chains, said: Vec::new(), has_said_more: false }),
+        let rules = self.rules();
+        match rules.connection(address, self.authority.guard(address), &chains) {
+            Ok(()) => {
+                let ignored_names = rules.ignores_names(address);
+                Some(Pass { address, chains, said: Vec::new(), has_said_more: false, ignored_names })
+            }
             Err(reason) => {
                 let kind = if protocol == Protocol::Tcp { Kind::Tcp } else { Kind::Udp };
                 let name = chains.first().map(|chain| chain.name.to_string());
@@ -92,8 +111,7 @@ impl Egress {
     pub fn check_name(&self, pass: &mut Pass, spoken: Spoken, name: &[u8]) -> bool {
         let said = Said::parse(spoken, name);
         if let Err(reason) = self.rules().spoken(pass.address, &pass.chains, &said) {
-            let kind = if spoken == Spoken::Tls { Kind::Tls } else { Kind::Http };
-            self.report(Denial::new(kind, Some(said.text()), Some(pass.address), reason));
+            self.report(Denial::new(spoken.into(), Some(said.text()), Some(pass.address), reason));
             return false;
         }
         if !pass.said.contains(&said) {
@@ -103,6 +121,17 @@ impl Egress {
             }
         }
         true
+    }
+
+    /// For a hello or a request whose name cannot be told. Reports a denial.
+    pub fn check_unreadable(&self, pass: &mut Pass, spoken: Spoken) -> bool {
+        if pass.ignored_names && self.rules().ignores_names(pass.address) {
+            pass.has_said_more = true;
+            return true;
+        }
+        let reason = Reason::new(Source::Guard, "too ambiguous or too long for its name to be checked");
+        self.report(Denial::new(spoken.into(), None, Some(pass.address), reason));
+        false
     }
 
     /// For an open connection, after a change of the rules.

@@ -6,12 +6,15 @@ use crate::egress::Requests;
 use crate::host_port::{Guard, Rewriter};
 use crate::limits::MAX_WAITING_BYTES;
 use crate::reader::{Context, Next, Reader, take};
-use crate::{Allows, Want};
+use crate::{Judge, Want};
 
 pub struct Inspector {
     state: State,
     answers: Answers,
-    allows: Allows,
+    /// A host port has none.
+    judge: Option<Box<dyn Judge>>,
+    /// The client's bytes go out as they come, and what the reader makes of them is dropped.
+    is_watching: bool,
     /// A server that does not speak HTTP is cut.
     needs_http: bool,
     /// Client bytes behind an unanswered upgrade, which no reader has seen.
@@ -34,18 +37,25 @@ impl Inspector {
             Some(id) => Box::new(Guard::new(port, id)),
             None => Box::new(Rewriter::new(port)),
         };
-        Self { needs_http: identity.is_some(), ..Self::new(reader, Box::new(|_, _| true)) }
+        Self { needs_http: identity.is_some(), ..Self::new(reader, None) }
     }
 
-    pub fn egress(allows: Allows) -> Self {
-        Self::new(Box::<Requests>::default(), allows)
+    pub fn egress(judge: Box<dyn Judge>) -> Self {
+        Self::new(Box::<Requests>::default(), Some(judge))
     }
 
-    fn new(reader: Box<dyn Reader>, allows: Allows) -> Self {
+    /// For egress that may speak any name for now. It holds no head or hello back, but still asks about each before
+    /// its last byte goes out, since the rules may change.
+    pub fn watching(judge: Box<dyn Judge>) -> Self {
+        Self { is_watching: true, ..Self::egress(judge) }
+    }
+
+    fn new(reader: Box<dyn Reader>, judge: Option<Box<dyn Judge>>) -> Self {
         Self {
             state: State::Reading(reader),
             answers: Answers::default(),
-            allows,
+            judge,
+            is_watching: false,
             needs_http: false,
             waiting: Vec::new(),
             for_client: Vec::new(),
@@ -97,13 +107,15 @@ impl Inspector {
         let in_reader = if let State::Reading(reader) = &self.state { reader.kept_bytes() } else { 0 };
         let kept_bytes = in_reader + self.waiting.len() + self.answers.kept_bytes();
         if self.share.as_mut().is_some_and(|share| !share.resize(kept_bytes)) {
-            self.cut(&[]);
+            self.give_up(&[]);
+            self.read_waiting(output);
         }
     }
 
     /// Whether a later [`release`](Self::release) may give more. The client's FIN must wait behind that.
     pub fn holds_bytes(&self) -> bool {
-        !self.waiting.is_empty() || matches!(&self.state, State::Reading(reader) if reader.holds_bytes())
+        let in_reader = matches!(&self.state, State::Reading(reader) if reader.holds_bytes());
+        !self.waiting.is_empty() || in_reader && !self.is_watching
     }
 
     pub fn server_want(&self) -> Want {
@@ -172,7 +184,13 @@ impl Inspector {
             }
             match self.client_run() {
                 _ if self.is_cut() => *input = &[],
-                0 => drop(self.step(output, |reader, context| reader.read(input, context))),
+                0 => {
+                    let start = *input;
+                    self.step(output, |reader, context| reader.read(input, context));
+                    if self.is_watching && !self.is_cut() {
+                        output.extend_from_slice(&start[..start.len() - input.len()]);
+                    }
+                }
                 _ if input.len() < shown_bytes => break,
                 run => {
                     let bytes = take(input, usize::try_from(run).unwrap_or(usize::MAX));
@@ -206,20 +224,38 @@ impl Inspector {
         act: impl FnOnce(&mut dyn Reader, &mut Context<'_>) -> Next,
     ) -> bool {
         let State::Reading(reader) = &mut self.state else { return true };
-        match act(
-            &mut **reader,
-            &mut Context { output, answers: &mut self.answers, allows: &mut self.allows },
-        ) {
+        let (start, mut is_denied) = (output.len(), false);
+        let allows = &mut |spoken, name: &[u8]| {
+            is_denied |= self.judge.as_mut().is_some_and(|judge| !judge.allows(spoken, name));
+            !is_denied
+        };
+        let next = act(&mut **reader, &mut Context { output, answers: &mut self.answers, allows });
+        if self.is_watching {
+            output.truncate(start);
+        }
+        match next {
             Next::GoOn => {}
             Next::Wait => return false,
             Next::Become(next) => *reader = next,
-            Next::Raw => {
-                self.state = State::Raw;
-                self.answers.stop();
-            }
-            Next::Cut(last_words) => self.cut(&last_words),
+            Next::Raw => self.turn_raw(),
+            Next::Cut(last_words) if is_denied => self.cut(&last_words),
+            Next::Cut(last_words) => self.give_up(&last_words),
         }
         true
+    }
+
+    /// At what cannot be read.
+    fn give_up(&mut self, last_words: &[u8]) {
+        let may_pass = match (&mut self.judge, &self.state) {
+            (Some(judge), State::Reading(reader)) => judge.allows_unreadable(reader.speaks()),
+            _ => false,
+        };
+        if may_pass && self.is_watching { self.turn_raw() } else { self.cut(last_words) }
+    }
+
+    fn turn_raw(&mut self) {
+        self.state = State::Raw;
+        self.answers.stop();
     }
 
     fn cut(&mut self, last_words: &[u8]) {

@@ -34,5 +34,12 @@ pub enum Spoken {
     Http,
 }
 
-/// Says whether a name may be spoken. The name is the guest's, and may be any bytes.
-pub type Allows = Box<dyn FnMut(Spoken, &[u8]) -> bool>;
+/// Decides what a connection that leaves the host may say.
+pub trait Judge {
+    /// The name is the guest's, and may be any bytes.
+    fn allows(&mut self, spoken: Spoken, name: &[u8]) -> bool;
+
+    /// Told of a hello or a request whose name cannot be told. Says whether the rest may pass unseen, which it
+    /// does only if the inspector is [`watching`](Inspector::watching).
+    fn allows_unreadable(&mut self, spoken: Spoken) -> bool;
+}

@@ -2,6 +2,7 @@
 
 use ringway_http::{Manner, Refusal};
 
+use crate::Spoken;
 use crate::answers::Answers;
 
 pub(crate) trait Reader {
@@ -25,6 +26,10 @@ pub(crate) trait Reader {
 
     fn holds_bytes(&self) -> bool;
 
+    fn speaks(&self) -> Spoken {
+        Spoken::Http
+    }
+
     /// Of what it has yet to judge, held or gone.
     fn kept_bytes(&self) -> usize;
 
@@ -40,7 +45,7 @@ pub(crate) struct Context<'a> {
     /// For the server.
     pub(crate) output: &'a mut Vec<u8>,
     pub(crate) answers: &'a mut Answers,
-    pub(crate) allows: &'a mut dyn FnMut(crate::Spoken, &[u8]) -> bool,
+    pub(crate) allows: &'a mut dyn FnMut(Spoken, &[u8]) -> bool,
 }
 
 pub(crate) enum Next {

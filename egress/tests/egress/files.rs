@@ -115,3 +115,44 @@ fn at_the_start_any_fault_is_an_error() {
     mknodat(CWD, &allow, FileType::Fifo, Mode::RUSR, 0).unwrap();
     assert!(fault(folder.path()).contains("not a regular file"));
 }
+
+#[test]
+fn a_file_means_the_same_however_it_was_saved() {
+    let folder = tempdir().unwrap();
+    let text = "\u{feff}# büro\n198.51.100.1 # one\n\n\u{feff}# joined\n\u{feff}198.51.100.2";
+    for ending in ["\n", "\r\n", "\r"] {
+        let text = text.replace('\n', ending);
+        let wide = |unit: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(unit));
+        for bytes in [text.clone().into_bytes(), wide(u16::to_le_bytes), wide(u16::to_be_bytes)] {
+            fs::write(folder.path().join("deny.always"), &bytes).unwrap();
+            let bench = start(folder.path(), "*").unwrap();
+            assert_eq!(denied(&bench), [1, 2], "{}", bytes.escape_ascii());
+            assert_eq!(Vec::from_iter(bench.denials().iter().flat_map(|denial| denial.rule.line)), [2, 5]);
+        }
+    }
+}
+
+#[test]
+fn a_link_that_leads_nowhere_is_broken_and_not_empty() {
+    let folder = tempdir().unwrap();
+    let [deny, real] = ["deny.always", "real"].map(|name| folder.path().join(name));
+    symlink(&real, &deny).unwrap();
+    assert!(start(folder.path(), "*").err().expect("an error").contains("deny.always is a link"));
+
+    fs::write(&real, "198.51.100.1\n").unwrap();
+    let bench = start(folder.path(), "*").unwrap();
+    fs::remove_file(&real).unwrap();
+    wait_for("the fault is known", || bench.authority.fault());
+    assert_eq!(denied(&bench), [1]);
+    fs::remove_file(&deny).unwrap();
+    eventually("there are no rules", || denied(&bench).is_empty());
+}
+
+#[test]
+fn the_operators_rules_count_as_allowing_something() {
+    let folder = tempdir().unwrap();
+    let allows = |words| start(folder.path(), words).unwrap().egress.allows_something();
+    assert_eq!(["", "!a.test", "a.test", "*"].map(allows), [false, false, true, true]);
+    fs::write(folder.path().join("allow.always"), "a.test\n").unwrap();
+    assert!(allows(""));
+}

@@ -102,3 +102,25 @@ fn each_denial_names_its_rule_and_the_flag_that_would_lift_it() {
         json!({ "kind": "tcp", "address": "203.0.113.9", "port": 25, "rule": rule, "suppressed": 0 })
     );
 }
+
+#[test]
+fn what_cannot_be_read_passes_only_while_no_name_would_be_denied() {
+    for (words, ignores_names) in
+        [("*", true), ("198.51.100.0/24 !10.0.0.0/8", true), ("a.test", false), ("* !b.test", false)]
+    {
+        let bench = resolved(words);
+        let mut pass = bench.admit(TO).unwrap();
+        assert_eq!(pass.ignored_names(), ignores_names, "{words}");
+        bench.denials();
+        assert_eq!(bench.egress.check_unreadable(&mut pass, Spoken::Http), ignores_names, "{words}");
+        let denial =
+            format!("denied HTTP to {TO}: it is too ambiguous or too long for its name to be checked");
+        assert_eq!(bench.told(), Vec::from_iter((!ignores_names).then_some(denial)));
+    }
+    let bench = resolved("*");
+    let (mut unread, mut plain) = (bench.admit(TO).unwrap(), bench.admit(TO).unwrap());
+    assert!(bench.egress.check_unreadable(&mut unread, Spoken::Tls) && bench.egress.still_allows(&unread));
+    bench.egress.set_policy(policy("* !b.test"));
+    assert_eq!([&unread, &plain].map(|pass| bench.egress.still_allows(pass)), [false, true]);
+    assert!(!bench.egress.check_unreadable(&mut plain, Spoken::Tls));
+}

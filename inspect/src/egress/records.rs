@@ -178,6 +178,10 @@ impl Reader for Records {
         self.held.holds_bytes()
     }
 
+    fn speaks(&self) -> Spoken {
+        Spoken::Tls
+    }
+
     fn wanted_from_server(&self) -> usize {
         if self.has_passed_hello { REPLY_BYTES - self.reply.len() } else { 0 }
     }

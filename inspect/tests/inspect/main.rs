@@ -10,4 +10,5 @@ mod identity;
 mod properties;
 mod requests;
 mod rewriting;
+mod watching;
 mod wire;

@@ -89,6 +89,18 @@ proptest! {
     }
 
     #[test]
+    fn watching_loses_no_byte_and_misses_no_name(sent in traffic(), batch_bytes in 1..200usize) {
+        let (mut watching, mut guarding) = (Wire::watching(), Wire::egress());
+        watching.client_in_batches(&sent, batch_bytes).client_ends().server_ends();
+        guarding.client(&sent).client_ends().server_ends();
+        for spoken in [Spoken::Tls, Spoken::Http] {
+            prop_assert_eq!(watching.asked(spoken), guarding.asked(spoken));
+        }
+        prop_assert!(sent.starts_with(&watching.to_server));
+        prop_assert!(watching.is_cut() || watching.to_server == sent);
+    }
+
+    #[test]
     fn without_host_a_host_port_passes_every_byte(
         start in select(&["", "GET ", "GET / HTTP/1"][..]),
         rest in vec(any::<u8>(), 0..40),

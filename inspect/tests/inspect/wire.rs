@@ -3,9 +3,32 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use ringway_inspect::{Budget, Inspector, Spoken, Want};
+use ringway_inspect::{Budget, Inspector, Judge, Spoken, Want};
 
 const PEEK_BYTES: usize = 1 << 10;
+
+/// What stands in the log for a name that could not be read.
+pub const UNREADABLE: &str = "(unreadable)";
+
+type Log = Rc<RefCell<Vec<(Spoken, String)>>>;
+
+/// Allows the names that start with `good`.
+struct Rules {
+    asked: Log,
+    allows_unreadable: bool,
+}
+
+impl Judge for Rules {
+    fn allows(&mut self, spoken: Spoken, name: &[u8]) -> bool {
+        self.asked.borrow_mut().push((spoken, text(name)));
+        name.starts_with(b"good")
+    }
+
+    fn allows_unreadable(&mut self, spoken: Spoken) -> bool {
+        self.asked.borrow_mut().push((spoken, UNREADABLE.into()));
+        self.allows_unreadable
+    }
+}
 
 pub struct Wire {
     pub inspector: Inspector,
@@ -13,7 +36,7 @@ pub struct Wire {
     pub to_client: Vec<u8>,
     /// How many bytes the inspector was shown, of both ends'.
     pub seen_bytes: usize,
-    asked: Rc<RefCell<Vec<(Spoken, String)>>>,
+    asked: Log,
     has_ended: bool,
 }
 
@@ -31,14 +54,17 @@ impl Wire {
         Self::new(Inspector::host_port(3845, Some("box-1")))
     }
 
-    /// Allows the names that start with `good`.
     pub fn egress() -> Self {
-        let asked = Rc::<RefCell<Vec<_>>>::default();
-        let log = asked.clone();
-        let inspector = Inspector::egress(Box::new(move |spoken, name| {
-            log.borrow_mut().push((spoken, text(name)));
-            name.starts_with(b"good")
-        }));
+        Self::judged(Inspector::egress, true)
+    }
+
+    pub fn watching() -> Self {
+        Self::judged(Inspector::watching, true)
+    }
+
+    pub fn judged(new: fn(Box<dyn Judge>) -> Inspector, allows_unreadable: bool) -> Self {
+        let asked = Log::default();
+        let inspector = new(Box::new(Rules { asked: asked.clone(), allows_unreadable }));
         Self { asked, ..Self::new(inspector) }
     }
 

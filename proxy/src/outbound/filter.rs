@@ -2,9 +2,10 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
 
-use ringway_egress::Pass;
-use ringway_inspect::{self as inspect, Inspector};
+use ringway_egress::{Egress, Pass, Spoken};
+use ringway_inspect::{self as inspect, Inspector, Judge};
 use ringway_relay::loan::{Filter, Want};
 
 /// Why a connection was let out.
@@ -17,6 +18,29 @@ pub(super) struct Inspected {
     pub(super) inspector: Inspector,
     pub(super) reason: Reason,
     pub(super) _place: Rc<()>,
+}
+
+/// Puts the names that one connection speaks to its sandbox's rules.
+pub(super) struct Names {
+    pub(super) egress: Arc<Egress>,
+    pub(super) pass: Rc<RefCell<Pass>>,
+}
+
+impl Judge for Names {
+    fn allows(&mut self, spoken: inspect::Spoken, name: &[u8]) -> bool {
+        self.egress.check_name(&mut self.pass.borrow_mut(), for_egress(spoken), name)
+    }
+
+    fn allows_unreadable(&mut self, spoken: inspect::Spoken) -> bool {
+        self.egress.check_unreadable(&mut self.pass.borrow_mut(), for_egress(spoken))
+    }
+}
+
+fn for_egress(spoken: inspect::Spoken) -> Spoken {
+    match spoken {
+        inspect::Spoken::Tls => Spoken::Tls,
+        inspect::Spoken::Http => Spoken::Http,
+    }
 }
 
 /// A stream to the resolver.

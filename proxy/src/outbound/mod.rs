@@ -11,13 +11,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use ringway_egress::{Egress, Framing, Pass, Protocol};
-use ringway_inspect::{Budget, Inspector, Spoken};
+use ringway_inspect::{Budget, Inspector};
 use ringway_relay::Admission;
 use ringway_relay::pipe::pipe;
 use ringway_tunnel::{Target, status};
 
 pub(crate) use announcer::Announcer;
-use filter::{Inspected, Lookups, Reason};
+use filter::{Inspected, Lookups, Names, Reason};
 pub(crate) use no_egress::NoEgress;
 
 use crate::descriptors::has_room_for_client;
@@ -96,13 +96,8 @@ impl Exit {
         let pass = egress.admit(Protocol::Tcp, address).ok_or(status::FORBIDDEN)?;
         let (_place, address, pass) = (self.connection_place()?, pass.address(), Rc::new(RefCell::new(pass)));
         let reason = Reason::Egress(Rc::clone(&pass));
-        let inspector = Inspector::egress(Box::new(move |spoken, name| {
-            let spoken = match spoken {
-                Spoken::Tls => ringway_egress::Spoken::Tls,
-                Spoken::Http => ringway_egress::Spoken::Http,
-            };
-            egress.check_name(&mut pass.borrow_mut(), spoken, name)
-        }));
+        let inspect = if pass.borrow().ignored_names() { Inspector::watching } else { Inspector::egress };
+        let inspector = inspect(Box::new(Names { egress, pass }));
         Ok(Admission::Tcp(
             address,
             Box::new(Inspected { inspector: inspector.sharing(&self.budget), reason, _place }),

@@ -1,6 +1,6 @@
 //! A guest whose kernel cannot do egress. Only a user who has allowed something needs to hear of that.
 
-use ringway_egress::{Egress, Mode};
+use ringway_egress::Egress;
 use ringway_relay::Notice;
 use ringway_tunnel::control::Message;
 
@@ -25,10 +25,10 @@ impl NoEgress {
         true
     }
 
-    /// Warns once, when there is both a report and a policy.
+    /// Warns once, when there is both a report and a rule that allows.
     pub(crate) fn tell(&mut self, egress: &Egress, span: &tracing::Span) {
         if let Self::Reported(reason) = self
-            && !matches!(egress.policy().mode(), Mode::DenyAll)
+            && egress.allows_something()
         {
             tracing::warn!(
                 parent: span,
