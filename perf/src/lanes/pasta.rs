@@ -17,6 +17,8 @@ const NO_UPLINK: &str = "--ipv4-only --interface lo --ns-ifname tap0 --address 1
     --gateway 192.0.2.1 --mac-addr 02:00:00:00:00:01 --dns none";
 /// By default it looks for new ports every second.
 const NO_OTHER_PORTS: &str = "--udp-ports none --tcp-ns none --udp-ns none";
+/// Older versions always do this, and lack the flag.
+const TO_LOOPBACK: &str = "--host-lo-to-ns-lo";
 /// A new namespace would otherwise have the machine's congestion control.
 const WITH_RENO: &str = r#"echo reno >/proc/sys/net/ipv4/tcp_congestion_control && exec "$0" "$@""#;
 
@@ -29,6 +31,10 @@ fn start(binaries: &Binaries) -> Result<Box<dyn Lane>> {
     let address = free_address()?;
     let mut command = Command::new(programs::find("pasta")?);
     command.args(["--foreground", "--quiet"]);
+    let help = Command::new(command.get_program()).arg("--help").output().context("running pasta")?;
+    if String::from_utf8_lossy(&[help.stdout, help.stderr].concat()).contains(TO_LOOPBACK) {
+        command.arg(TO_LOOPBACK);
+    }
     command.args(NO_UPLINK.split_whitespace()).args(NO_OTHER_PORTS.split_whitespace());
     // Root would become `nobody`, who may be unable to read the app.
     command.args(["--runas", &format!("{}:{}", geteuid().as_raw(), getegid().as_raw())]);
