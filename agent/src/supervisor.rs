@@ -116,6 +116,7 @@ impl Agent {
         let reach = Reach { guard, datagram_guard, network: Some((network, own.clone())), offers };
         let engine = Arc::new(Engine::start_with(transport, reach, move |message| match message {
             Message::ScanPorts { id } => scan_requests.scan(id),
+            Message::WatchPorts { wanted } => scan_requests.watch(wanted),
             Message::HostPorts { .. } => _ = opened.try_send(()),
             Message::Signal { number: number @ 1..=sys::LAST_SIGNAL } => {
                 // A full pipe drops it, as the kernel drops a signal that is already pending.

@@ -192,6 +192,12 @@ impl Guest {
         answer.await.map_err(|_| Error::NotConnected)
     }
 
+    /// Says whether [`status`](Self::status) must keep up with the ports of a quiet guest, as at first it does. That
+    /// wakes the agent twice a second.
+    pub fn watch_ports(&self, is_watched: bool) {
+        self.mailbox.send_to(self.id, move |sandbox, _| sandbox.watch_ports(is_watched));
+    }
+
     /// Signals the guest's command.
     pub async fn signal(&self, number: i32) -> Result<(), Error> {
         self.ask(move |sandbox, _| sandbox.signal(number)).await?.then_some(()).ok_or(Error::NotConnected)

@@ -109,6 +109,7 @@ impl Sandbox {
             self.reports.note(notice);
         }
         self.announcer.announce(|message| self.relay.send(message));
+        self.reports.announce(|message| self.relay.send(message));
     }
 
     fn log_faults(&mut self) {
@@ -253,6 +254,11 @@ impl Sandbox {
     pub(crate) fn scan_ports(&mut self) -> Option<oneshot::Receiver<Vec<Port>>> {
         let is_connected = self.reports.is_connected();
         self.reports.scan(|request| is_connected && self.relay.send(request))
+    }
+
+    pub(crate) fn watch_ports(&mut self, is_watched: bool) {
+        self.reports.set_watched(is_watched);
+        self.reports.announce(|message| self.relay.send(message));
     }
 
     /// The ports that listen, and whether that is fresh news. If it is not, the agent has been asked.

@@ -20,13 +20,16 @@ pub struct Status {
 pub(crate) struct Reports {
     status: watch::Sender<Status>,
     last_scan: u64,
+    is_watched: bool,
+    /// This session has yet to be told that.
+    owes_watch: bool,
     /// Callers that wait for a scan, by its id.
     scans: Vec<(u64, oneshot::Sender<Vec<Port>>)>,
 }
 
 impl Reports {
     pub(crate) fn new(status: watch::Sender<Status>) -> Self {
-        Self { status, last_scan: 0, scans: Vec::new() }
+        Self { status, last_scan: 0, is_watched: true, owes_watch: false, scans: Vec::new() }
     }
 
     pub(crate) fn is_connected(&self) -> bool {
@@ -51,12 +54,26 @@ impl Reports {
         })
     }
 
+    pub(crate) fn set_watched(&mut self, is_watched: bool) {
+        self.owes_watch |= std::mem::replace(&mut self.is_watched, is_watched) != is_watched;
+    }
+
+    /// Offers `send` the news of whether ports are watched, if this session has not had it.
+    pub(crate) fn announce(&mut self, send: impl FnOnce(&Message) -> bool) {
+        if self.owes_watch && self.is_connected() {
+            self.owes_watch = !send(&Message::WatchPorts { wanted: self.is_watched });
+        }
+    }
+
     pub(crate) fn note(&mut self, notice: Notice) {
         match notice {
-            Notice::Up => self.status.send_modify(|status| {
-                status.connected = true;
-                status.connections += 1;
-            }),
+            Notice::Up => {
+                self.owes_watch = true;
+                self.status.send_modify(|status| {
+                    status.connected = true;
+                    status.connections += 1;
+                });
+            }
             Notice::Down => {
                 self.scans.clear();
                 self.status.send_modify(|status| (status.connected, status.ports) = (false, Vec::new()));

@@ -1,7 +1,7 @@
 //! What has happened lately. There is one queue, and each reader has only its place in it, so a slow reader costs
 //! nothing and holds up nobody. One that falls off the end is told so.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -22,7 +22,11 @@ pub struct Event {
 
 pub struct Events {
     queue: watch::Sender<Queue>,
+    /// How many readers follow each sandbox, and under `None` all of them.
+    audience: watch::Sender<Audience>,
 }
+
+type Audience = BTreeMap<Option<Id>, usize>;
 
 struct Queue {
     /// Ids count up from the daemon's start in microseconds, so that one of an earlier daemon is known as such.
@@ -38,6 +42,7 @@ pub struct Reader {
     /// `None` if it comes from another daemon, and has yet to be told.
     next_id: Option<u64>,
     only: Option<Id>,
+    audience: watch::Sender<Audience>,
 }
 
 impl Event {
@@ -60,7 +65,7 @@ impl Events {
     pub(super) fn new() -> Self {
         let first_id = 1 + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let queue = Queue { first_id, oldest_id: first_id, kept: VecDeque::new(), is_closed: false };
-        Self { queue: watch::Sender::new(queue) }
+        Self { queue: watch::Sender::new(queue), audience: watch::Sender::default() }
     }
 
     /// Cores call this too. The queue's lock is never held for more than one look at it.
@@ -89,7 +94,15 @@ impl Events {
             Some(0) => Some(queue.first_id),
             Some(id) => (queue.first_id - 1..queue.next_id()).contains(&id).then(|| id + 1),
         };
-        Ok(Reader { queue: self.queue.subscribe(), next_id, only })
+        self.audience.send_modify(|audience| *audience.entry(only.clone()).or_default() += 1);
+        Ok(Reader { queue: self.queue.subscribe(), next_id, only, audience: self.audience.clone() })
+    }
+
+    /// Returns once some reader follows `sandbox`, or once none does.
+    pub(super) async fn until_followed(&self, sandbox: &Id, is_followed: bool) {
+        let keys = [None, Some(sandbox.clone())];
+        let is_so = |audience: &Audience| keys.iter().any(|key| audience.contains_key(key)) == is_followed;
+        let _ = self.audience.subscribe().wait_for(is_so).await;
     }
 
     pub fn readers(&self) -> usize {
@@ -134,6 +147,15 @@ impl Reader {
                 Step::Wait => self.queue.changed().await.ok()?,
             }
         }
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.audience.send_modify(|audience| {
+            audience.entry(self.only.take()).and_modify(|count| *count -= 1);
+            audience.retain(|_, count| *count > 0);
+        });
     }
 }
 

@@ -33,7 +33,7 @@ impl<'a> Watcher<'a> {
     /// Looks whenever the agent reports, or the sandbox exits.
     pub async fn follow(&mut self) -> Infallible {
         if let Some(instance) = self.sandbox.instance.get() {
-            let mut status = instance.guest().status();
+            let (mut status, mut is_followed) = (instance.guest().status(), true);
             loop {
                 self.look();
                 // A guest chooses how often its ports change and its agent returns, and must not crowd out the
@@ -42,7 +42,10 @@ impl<'a> Watcher<'a> {
                 tokio::select! {
                     Ok(()) = status.changed() => {}
                     _ = self.sandbox.flushed.wait(), if self.state != State::Exited => {}
-                    else => break,
+                    () = self.events.until_followed(&self.sandbox.id, !is_followed) => {
+                        is_followed = !is_followed;
+                        instance.guest().watch_ports(is_followed);
+                    }
                 }
             }
         }

@@ -44,10 +44,7 @@ time.sleep(60)";
     assert_eq!(daemon.python_server(script, 2000).ports(), Vec::from_iter((2000..).take(MAX_PORTS)));
 }
 
-#[test]
-fn the_agent_of_an_ended_command_stops_looking() {
-    let daemon = Daemon::start();
-    daemon.create(json!({ "runtime": "process", "command": python("") })).wait_for_exit();
+fn wait_until_the_agent_stops_looking(daemon: &Daemon) {
     let threads = format!("/proc/{}/task", descendants(daemon.pid())[0]);
     let switches = || {
         let statuses = fs::read_dir(&threads).unwrap().map(|thread| thread.unwrap().path().join("status"));
@@ -60,4 +57,37 @@ fn the_agent_of_an_ended_command_stops_looking() {
         std::thread::sleep(std::time::Duration::from_millis(1100));
         switches() == before
     });
+}
+
+#[test]
+fn the_agent_of_an_ended_command_stops_looking() {
+    let daemon = Daemon::start();
+    let _events = daemon.events("", "");
+    daemon.create(json!({ "runtime": "process", "command": python("") })).wait_for_exit();
+    wait_until_the_agent_stops_looking(&daemon);
+}
+
+#[test]
+fn a_quiet_agent_looks_only_while_somebody_follows_its_events() {
+    let script = "
+import os, socket, time
+def wait(name):
+    print('awaits', name, flush=True)
+    while not os.path.exists(name): time.sleep(0.01)
+wait('open')
+with socket.create_server(('127.0.0.1', 8000)): wait('close')
+wait('exit')";
+    let daemon = Daemon::start();
+    let _stranger = daemon.events("?sandbox=other", "");
+    let sandbox = daemon.create(json!({ "id": "quiet", "runtime": "process", "command": python(script) }));
+    wait_until_the_agent_stops_looking(&daemon);
+    fs::write(sandbox.workdir().join("open"), "").unwrap();
+    sandbox.wait_for_output("awaits close");
+
+    let mut events = daemon.events("?sandbox=quiet", "");
+    assert_eq!(events.wait_for("port.opened")["port"], 8000);
+    fs::write(sandbox.workdir().join("close"), "").unwrap();
+    assert_eq!(events.wait_for("port.closed")["port"], 8000);
+    drop(events);
+    wait_until_the_agent_stops_looking(&daemon);
 }

@@ -31,6 +31,8 @@ pub enum Message {
     Exit { code: i32 },
     /// From the proxy: send [`Message::Ports`] now, changed or not.
     ScanPorts { id: u64 },
+    /// From the proxy, in each session and at each change: whether anybody waits to hear of ports unasked.
+    WatchPorts { wanted: bool },
     /// From the proxy: signal the command.
     Signal { number: i32 },
     /// From the proxy: the size of the command's terminal.
@@ -130,6 +132,7 @@ mod tests {
                 Message::HostPortsOpen { id: 2, busy: vec![] },
             ),
             (r#"{"type":"no_egress","reason":"a"}"#, Message::NoEgress { reason: "a".into() }),
+            (r#"{"type":"watch_ports","wanted":false}"#, Message::WatchPorts { wanted: false }),
             (r#"{"type":"signal","number":15}"#, Message::Signal { number: 15 }),
             (r#"{"type":"resize","rows":24,"columns":80}"#, Message::Resize(Size { rows: 24, columns: 80 })),
             (

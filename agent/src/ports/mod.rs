@@ -1,7 +1,8 @@
 //! Reports the guest's listening TCP ports.
 //!
 //! Linux tells an unprivileged process nothing when a socket starts to listen, so a thread looks: often
-//! while something is happening, and then less and less. Connections never wait for it.
+//! while something is happening, then less and less, and then, unless somebody waits to hear, only when asked.
+//! Connections never wait for it.
 
 mod guard;
 mod listeners;
@@ -38,8 +39,12 @@ struct Wanted {
     answer: bool,
     /// Something happened that may open or close a port.
     activity: bool,
+    /// Somebody has begun to wait, and has yet to hear what changed while nobody did.
+    resumed: bool,
     /// No process is left that could listen.
     deserted: bool,
+    /// Nobody waits to hear of a change.
+    unwatched: bool,
     stop: bool,
 }
 
@@ -49,6 +54,14 @@ impl Requests {
         self.update(|wanted| (wanted.scan, wanted.answer) = (id, true));
     }
 
+    /// Says whether to go on looking when nothing has happened for a while. At first it does.
+    pub fn watch(&self, is_watched: bool) {
+        self.update(|wanted| {
+            wanted.resumed |= is_watched && wanted.unwatched;
+            wanted.unwatched = !is_watched;
+        });
+    }
+
     fn update(&self, change: impl FnOnce(&mut Wanted)) {
         change(&mut self.lock());
         self.changed.notify_one();
@@ -56,11 +69,12 @@ impl Requests {
 
     /// Takes the requests, after waiting up to `pause` for one.
     fn take(&self, pause: Duration) -> Wanted {
-        let nothing = |wanted: &mut Wanted| !(wanted.answer || wanted.activity || wanted.stop);
+        let nothing =
+            |wanted: &mut Wanted| !(wanted.answer || wanted.activity || wanted.resumed || wanted.stop);
         let waited = self.changed.wait_timeout_while(self.lock(), pause, nothing);
         let (mut wanted, _) = waited.unwrap_or_else(PoisonError::into_inner);
         let taken = *wanted;
-        (wanted.answer, wanted.activity) = (false, false);
+        (wanted.answer, wanted.activity, wanted.resumed) = (false, false, false);
         taken
     }
 
@@ -123,11 +137,10 @@ fn watch(requests: &Requests, own: &OwnSockets, shares_network: bool, mut report
         if changed || wanted.activity {
             last_activity = Instant::now();
         }
-        pause = if wanted.deserted && ports.is_empty() {
-            Duration::MAX
-        } else {
-            pause_after(last_activity.elapsed())
-        };
+        pause = pause_after(last_activity.elapsed());
+        if wanted.deserted && ports.is_empty() || wanted.unwatched && pause == LONGEST_PAUSE {
+            pause = Duration::MAX;
+        }
         if changed || wanted.answer {
             reported = Some(ports.clone());
             report(Message::Ports { ports, scan: wanted.scan });
