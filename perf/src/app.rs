@@ -12,6 +12,7 @@ use rustix::net::{SocketFlags, accept_with};
 use slab::Slab;
 use socket2::{Domain, Socket, Type};
 
+use crate::buffer::Buffer;
 use crate::protocol::{BLOCK_BYTES, ORDER_BYTES, REQUEST_BYTES, Service, end_mark, matches_pattern, pattern};
 use crate::web;
 
@@ -121,7 +122,7 @@ pub fn serve(address: SocketAddr) -> Result<Infallible> {
     epoll::add(&poller, &listener, EventData::new_u64(LISTENER), EventFlags::IN)?;
     let mut connections = Slab::<Connection>::new();
     let mut events = Vec::with_capacity(1024);
-    let mut buffer = vec![0; BLOCK_BYTES];
+    let mut buffer = Buffer::new(BLOCK_BYTES);
     loop {
         retry_on_intr(|| epoll::wait(&poller, spare_capacity(&mut events), None))?;
         for event in events.drain(..) {

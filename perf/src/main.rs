@@ -5,6 +5,7 @@
 
 mod app;
 mod arguments;
+mod buffer;
 mod charts;
 mod client;
 mod daemon;

@@ -6,6 +6,7 @@ use std::net::{SocketAddr, TcpStream};
 use anyhow::Result;
 use rustix::event::PollFlags;
 
+use crate::buffer::Buffer;
 use crate::protocol::{Download, Service, confirm_upload, finish_empty, pattern, unless_blocked};
 
 /// Small, since the client does nothing else while it copies one.
@@ -18,7 +19,7 @@ pub struct Flood {
 
 enum Direction {
     Up { sent: u64 },
-    Down { download: Download, buffer: Vec<u8> },
+    Down { download: Download, buffer: Buffer },
 }
 
 impl Flood {
@@ -32,7 +33,7 @@ impl Flood {
         let (stream, mut download) = (Service::Source.connect(address)?, Download::default());
         download.order(&stream)?;
         stream.set_nonblocking(true)?;
-        Ok(Self { stream, direction: Direction::Down { download, buffer: vec![0; STEP_BYTES] } })
+        Ok(Self { stream, direction: Direction::Down { download, buffer: Buffer::new(STEP_BYTES) } })
     }
 
     /// Its socket, and what to wait for there.

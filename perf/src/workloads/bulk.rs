@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::{Load, Relay, Run, Sample, Usage, Workload};
+use crate::buffer::Buffer;
 use crate::daemon::Daemon;
 use crate::deadline::{Deadline, name_stall};
 use crate::lanes::{Lane, Traffic};
@@ -77,7 +78,7 @@ fn send(mut stream: &TcpStream, offset: u64, duration: Duration) -> Result<u64> 
 
 fn receive(mut stream: &TcpStream, download: &mut Download, duration: Duration) -> Result<u64> {
     let deadline = Deadline::after(duration);
-    let (offset, mut buffer) = (download.received, vec![0; BLOCK_BYTES]);
+    let (offset, mut buffer) = (download.received, Buffer::new(BLOCK_BYTES));
     while download.ordered == offset || deadline.is_ahead()? {
         download.order(stream)?;
         let count = stream.read(&mut buffer).map_err(name_stall)?;

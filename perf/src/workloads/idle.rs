@@ -39,8 +39,13 @@ const CONNECTIONS: usize = 15_000;
 /// Slow timers show only over a longer time than the other workloads need.
 const DURATION_FACTOR: u32 = 5;
 
+/// A new agent looks for ports for four seconds.
+fn settling(load: &Load) -> Duration {
+    Duration::from_secs(5).mul_f64(load.scale)
+}
+
 fn idle_seconds(load: &Load) -> f64 {
-    (load.duration * (1 + DURATION_FACTOR)).as_secs_f64()
+    (settling(load) + load.duration * DURATION_FACTOR).as_secs_f64()
 }
 
 /// Returns the memory for each connection, the daemon's CPU, and the CPU of daemon and agent.
@@ -51,7 +56,7 @@ fn hold(connections: usize, load: &Load) -> Result<Sample> {
     let processes = daemon.relay_processes()?;
     let before = os::proportional_memory(&processes)?;
     let mut crowd = Crowd::connect(address, connections, |_| Echo::default())?;
-    pause(load.duration)?;
+    pause(settling(load))?;
     let rest = || pause(load.duration * DURATION_FACTOR);
     let (((), alone), together) =
         Relay::Processes(&processes).during(|| Relay::Processes(&[daemon.id()]).during(rest))?;
