@@ -14,7 +14,7 @@ pub(super) const QUEUES: usize = 2;
 pub(super) const QUEUE_SIZE: u16 = 256;
 
 /// The size of each queue's buffers, with room for headers. Being no power of two also spreads their starts over the
-/// cache. Receive buffers are all used in turn, so they are small; of the transmit buffers, the same few are reused.
+/// cache. Receive buffers are used in turn, so they are small; of the transmit buffers, the same few are reused.
 const BUFFER_BYTES: [usize; QUEUES] = [(16 << 10) + 64, (64 << 10) + 64];
 
 /// Each part of a queue has a page to itself.

@@ -3,6 +3,7 @@
 //! The agent is the vhost-user frontend too: it shares a sealed memfd with the proxy, and drives real virtqueues
 //! in it.
 
+mod depth;
 mod event;
 mod frontend;
 mod memory;

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use ringway_vsock::{Rings, Span};
 use virtio_bindings::virtio_ring::VRING_DESC_F_WRITE;
 
+use super::depth::Depth;
 use super::frontend::Frontend;
 use super::memory::{Memory, QUEUE_SIZE};
 use super::queue::Queue;
@@ -27,6 +28,9 @@ pub(super) struct Queues {
     transmit: Queue,
     /// Receive buffers on loan.
     filled: Vec<u16>,
+    /// Those that are kept back, with the one most likely to be in the cache last.
+    spare: Vec<u16>,
+    depth: Depth,
     /// Transmit buffers on loan.
     claimed: Vec<u16>,
     /// Transmit buffers that are ours, with the one most likely to be in the cache last.
@@ -36,12 +40,19 @@ pub(super) struct Queues {
 impl Queues {
     pub(super) fn connect(path: &Path) -> io::Result<Self> {
         let (frontend, memory) = (Frontend::connect(path)?, Memory::new()?);
-        let (mut receive, transmit) =
+        let (receive, transmit) =
             (Queue::new(&memory, 0, VRING_DESC_F_WRITE as u16), Queue::new(&memory, 1, 0));
-        receive.offer(&memory, 0..QUEUE_SIZE);
-        frontend.start(&memory).map_err(io::Error::other)?;
-        let free = (0..QUEUE_SIZE).rev().collect();
-        Ok(Self { frontend, memory, receive, transmit, filled: Vec::new(), claimed: Vec::new(), free })
+        let (free, depth) = (Vec::from_iter((0..QUEUE_SIZE).rev()), Depth::new());
+        let (filled, spare, claimed) = (Vec::new(), free.clone(), Vec::new());
+        let mut queues = Self { frontend, memory, receive, transmit, filled, spare, depth, claimed, free };
+        queues.top_up();
+        queues.frontend.start(&queues.memory).map_err(io::Error::other)?;
+        Ok(queues)
+    }
+
+    fn top_up(&mut self) {
+        let kept = (usize::from(QUEUE_SIZE) - self.depth.buffers).min(self.spare.len());
+        self.receive.offer(&self.memory, self.spare.drain(kept..));
     }
 
     fn reclaim(&mut self) {
@@ -67,8 +78,10 @@ impl Rings for DriverRings {
     }
 
     fn release_filled(&mut self) {
-        if let Some(queues) = &mut self.queues {
-            queues.receive.offer(&queues.memory, queues.filled.drain(..));
+        if let Some(queues) = self.queues.as_mut().filter(|queues| !queues.filled.is_empty()) {
+            queues.depth.note_batch(queues.filled.len());
+            queues.spare.append(&mut queues.filled);
+            queues.top_up();
         }
     }
 
