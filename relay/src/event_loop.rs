@@ -40,6 +40,10 @@ pub fn run(reactor: &mut Reactor, worker: &mut impl Worker) {
             worker.on_deadline(reactor, now);
         } else if worked {
             pacer.note_work(now);
+            if reactor.courtesy.end_turn(now) && pacer.may_make_way(now) {
+                std::thread::yield_now();
+                pacer.note_way_made(Instant::now());
+            }
         } else if pacer.should_poll(now) {
             // Spinning would keep the client or the app, which may share this CPU, from making the next event.
             std::thread::yield_now();

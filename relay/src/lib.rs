@@ -9,6 +9,7 @@
 
 mod conduit;
 mod counters;
+mod courtesy;
 mod datagram;
 mod doorbell;
 mod event_loop;

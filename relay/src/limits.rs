@@ -6,13 +6,16 @@ use std::time::Duration;
 pub const MAX_BATCH_SOCKETS: usize = 128;
 
 /// A batch is closed once it has about this many bytes, so that the peer can start on them.
-pub const BATCH_BYTES: usize = 1 << 20;
+pub const BATCH_BYTES: usize = 2 << 20;
+
+/// What a batch and a stream's window are cut to while the thread has small talk beside its bulk.
+pub const COURTEOUS_BYTES: usize = 256 << 10;
 
 /// Frames cost far more to read than payload does to pass on, so a turn also ends after this many of their bytes.
 pub const BATCH_FRAME_BYTES: usize = 16 << 10;
 
 /// The most that one socket gives in one turn.
-pub const MAX_RECEIVE_BYTES: usize = 1 << 20;
+pub const MAX_RECEIVE_BYTES: usize = 2 << 20;
 
 /// With this much in a socket that its peer has had no room for, the stream's window is not renewed.
 pub const MAX_UNSENT_BYTES: usize = 256 << 10;

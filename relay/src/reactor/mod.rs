@@ -31,6 +31,7 @@ pub use poster::Poster;
 pub use setup::{RingSize, SetupError};
 pub use token::{Kind, Token};
 
+use crate::courtesy::Courtesy;
 use crate::limits::MAX_BATCH_SOCKETS;
 
 /// What a write to an eventfd adds.
@@ -57,6 +58,8 @@ pub struct Reactor {
     generation: u32,
     poster: Option<Poster>,
     watches_poster: bool,
+    /// Shared by all the relays of the thread.
+    pub(crate) courtesy: Courtesy,
 }
 
 impl Reactor {
@@ -71,6 +74,7 @@ impl Reactor {
             generation: 0,
             poster: None,
             watches_poster: false,
+            courtesy: Courtesy::default(),
         })
     }
 

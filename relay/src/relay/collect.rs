@@ -7,7 +7,8 @@ use ringway_vsock::{Cursor, Link, Need, Span};
 use rustix::io::Errno;
 
 use super::Relay;
-use crate::limits::{BATCH_BYTES, MAX_BATCH_SOCKETS};
+use crate::courtesy::Courtesy;
+use crate::limits::MAX_BATCH_SOCKETS;
 use crate::reactor::{Batch, Direction, Reactor};
 use crate::splice::Key;
 
@@ -39,28 +40,33 @@ impl<L: Link> Relay<L> {
             // A stream's HEADERS must go before its DATA, and no frame may go into the middle of another.
             tunnel.send_output(&mut self.link, &mut self.scratch);
             if tunnel.has_room && tunnel.connection.output().is_empty() && !tunnel.ready.is_empty() {
-                self.claim_buffers(index);
+                self.claim_buffers(index, reactor.courtesy.batch_bytes());
                 reactor.transfer(Direction::Receive, &mut self.receives.batch);
                 self.commit_frames(index);
-                self.note_receives(index);
+                self.note_receives(index, &mut reactor.courtesy);
                 collected = true;
             }
         }
         collected
     }
 
-    fn claim_buffers(&mut self, index: usize) {
+    fn claim_buffers(&mut self, index: usize, batch_bytes: usize) {
         let (tunnel, receives) = (&mut self.tunnels.0[index], &mut self.receives);
         let mut expected_bytes = 0;
         while receives.batch.transfers.len() < MAX_BATCH_SOCKETS
-            && expected_bytes < BATCH_BYTES
-            && let Some(key) = tunnel.ready.pop_front()
+            && expected_bytes < batch_bytes
+            && let Some(key) = tunnel.ready.front()
         {
-            let Some(splice) = self.splices.get(key) else { continue };
-            let reserved = tunnel.connection.reserve(splice.stream, splice.receivable_bytes());
+            let Some(splice) = self.splices.get(key) else {
+                tunnel.ready.pop();
+                continue;
+            };
+            let reserved =
+                tunnel.connection.reserve(splice.stream, splice.receivable_bytes().min(batch_bytes));
             if reserved == 0 {
                 // It is queued again when its window opens.
                 splice.is_queued = false;
+                tunnel.ready.pop();
                 continue;
             }
             let enough = reserved.min(splice.appetite as usize);
@@ -73,10 +79,10 @@ impl<L: Link> Relay<L> {
             let bytes = self.link.claim(tunnel.channel, need, &mut self.scratch);
             if bytes == 0 {
                 tunnel.connection.commit(splice.stream, reserved, 0);
-                tunnel.ready.push_front(key);
                 tunnel.has_room = false;
                 return;
             }
+            tunnel.ready.pop();
             expected_bytes += enough;
             let (first_header_span, first_span) = (receives.header_spans.len(), receives.batch.spans.len());
             let room = bytes - HEADER_BYTES;
@@ -103,19 +109,22 @@ impl<L: Link> Relay<L> {
         receives.header_spans.clear();
     }
 
-    fn note_receives(&mut self, index: usize) {
+    fn note_receives(&mut self, index: usize, courtesy: &mut Courtesy) {
         let tunnel = &mut self.tunnels.0[index];
         for transfer in &self.receives.batch.transfers {
             let key = transfer.tag.key;
             let splice = self.splices.get(key).expect("no splice is removed during a batch");
             match transfer.result {
-                Ok(bytes @ 1..) => splice.note_receive(bytes, bytes == transfer.tag.room, transfer.has_more),
+                Ok(bytes @ 1..) => {
+                    splice.note_receive(bytes, bytes == transfer.tag.room, transfer.has_more);
+                    courtesy.note_transfer(key.generation, &mut splice.habit, bytes);
+                }
                 Err(Errno::AGAIN) if !splice.closing.socket_failed() => splice.is_readable = false,
                 end => splice.note_end(end.err(), &mut tunnel.connection),
             }
             splice.is_queued = splice.receivable_bytes() > 0;
             if splice.is_queued {
-                tunnel.ready.push_back(key);
+                tunnel.ready.push(key, splice.expects_bulk());
             } else if splice.closing.socket_drained || splice.filter.is_some() {
                 self.splices.touch(key);
             }

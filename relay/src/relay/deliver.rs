@@ -5,7 +5,7 @@ use ringway_vsock::{Arrival, Cursor, Link, Span};
 use rustix::io::Errno;
 
 use super::Relay;
-use crate::limits::{BATCH_BYTES, BATCH_FRAME_BYTES, MAX_BATCH_SOCKETS};
+use crate::limits::{BATCH_FRAME_BYTES, MAX_BATCH_SOCKETS};
 use crate::reactor::{Batch, Direction, Reactor};
 use crate::splice::Key;
 
@@ -59,7 +59,7 @@ impl<L: Link> Relay<L> {
     pub(super) fn deliver(&mut self, reactor: &mut Reactor) {
         let mut spans = std::mem::take(&mut self.sends.arrived);
         let (mut bytes, mut frame_bytes) = (0, 0);
-        while bytes < BATCH_BYTES
+        while bytes < reactor.courtesy.batch_bytes()
             && frame_bytes < BATCH_FRAME_BYTES
             && let Some(arrival) = self.link.receive(&mut spans)
         {
@@ -181,6 +181,7 @@ impl<L: Link> Relay<L> {
                 }
             };
             splice.window.note_delivery(sent);
+            reactor.courtesy.note_transfer(transfer.tag.key.generation, &mut splice.habit, sent);
             self.counters.direct_bytes += sent.saturating_sub(transfer.tag.own_bytes) as u64;
             let mut payload = Cursor::new(&batch.spans[transfer.spans.clone()]);
             if let left @ 1.. = payload.remaining() - sent {

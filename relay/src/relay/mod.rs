@@ -14,6 +14,7 @@ mod knock;
 mod lending;
 mod outbound;
 mod own;
+mod ready;
 mod session;
 mod settle;
 mod tunnel;

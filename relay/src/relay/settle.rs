@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use super::tunnel::Tag;
 use super::{Relay, token};
 use crate::conduit::Conduit;
-use crate::limits::RESET_GRACE;
+use crate::limits::{COURTEOUS_BYTES, RESET_GRACE};
 use crate::loan::Outcome;
 use crate::reactor::{Kind, Reactor};
 use crate::socket;
@@ -132,13 +132,14 @@ impl<L: Link> Relay<L> {
         }
         let Some(tunnel) = self.tunnels.get(splice.channel) else { return };
         if splice.receivable_bytes() > 0 && !std::mem::replace(&mut splice.is_queued, true) {
-            tunnel.ready.push_back(key);
+            tunnel.ready.push(key, splice.expects_bulk());
         }
         let outstanding = tunnel.connection.receive_window(splice.stream);
         let may_renew = !splice.awaits_room && !splice.closing.socket_failed();
         if let Some(outstanding) = outstanding.filter(|&bytes| may_renew && splice.window.is_due(bytes)) {
             match splice.readiness(outstanding) {
                 Readiness::Room(room) => {
+                    let room = if reactor.courtesy.is_due() { room.min(COURTEOUS_BYTES) } else { room };
                     let increment = splice.window.renew(outstanding, room, &mut self.budget);
                     return tunnel.connection.grant(splice.stream, increment);
                 }

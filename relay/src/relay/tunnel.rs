@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use ringway_tunnel::Connection;
 use ringway_vsock::{Channel, Cursor, Link, Need, Span};
 
+use super::ready::Ready;
 use crate::splice::Key;
 
 /// What a stream is joined to.
@@ -27,8 +28,8 @@ pub(super) struct Tunnel {
     pub(super) has_room: bool,
     /// Every stream's send window may have opened.
     pub(super) windows_opened: bool,
-    /// The splices whose sockets have something to give, in turn.
-    pub(super) ready: VecDeque<Key>,
+    /// The splices whose sockets have something to give.
+    pub(super) ready: Ready,
     /// The splices whose filters have.
     pub(super) backlog: VecDeque<Key>,
     /// The UDP sessions that have.
@@ -44,7 +45,7 @@ impl Tunnel {
             is_dialled,
             has_room: !is_dialled,
             windows_opened: false,
-            ready: VecDeque::new(),
+            ready: Ready::default(),
             backlog: VecDeque::new(),
             datagrams: VecDeque::new(),
         }

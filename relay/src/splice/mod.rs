@@ -18,6 +18,7 @@ use dial::Dial;
 use spill::Spill;
 
 use crate::conduit::Conduit;
+use crate::courtesy::{BULK_BYTES, Habit};
 use crate::limits::{MAX_RECEIVE_BYTES, MAX_UNSENT_BYTES};
 use crate::loan::{Filter, Want};
 use crate::reactor::Token;
@@ -68,6 +69,7 @@ pub(crate) struct Splice {
     pub(crate) spill: Spill,
     /// How many bytes the next receive expects.
     pub(crate) appetite: u32,
+    pub(crate) habit: Habit,
     pub(crate) is_readable: bool,
     /// The socket has an end or an error coming, which a receive that empties it may not mention.
     pub(crate) has_hung_up: bool,
@@ -97,6 +99,10 @@ impl Splice {
             Some(Want::Run(bytes)) => bytes.min(MAX_RECEIVE_BYTES as u64) as usize,
             _ => 0,
         }
+    }
+
+    pub(crate) fn expects_bulk(&self) -> bool {
+        self.appetite as usize >= BULK_BYTES
     }
 
     /// Whether the stream's next bytes must wait behind something.
@@ -231,6 +237,7 @@ impl Splices {
             window: Window::default(),
             spill: Spill::default(),
             appetite: 1,
+            habit: Habit::default(),
             is_readable: false,
             has_hung_up: false,
             awaits_room: false,
