@@ -17,7 +17,7 @@ use crate::sandbox::Sandbox;
 pub(crate) const MAX_SANDBOXES: usize = Token::MAX_OWNERS - 1;
 
 /// A guest that had no work in this many rounds where others had is no longer polled.
-const IDLE_ROUNDS: u8 = 64;
+const IDLE_ROUNDS: u8 = 8;
 
 /// How often idle streams, UDP sessions, callers at a gate and hybrid sockets with no agent are looked at, while there are any.
 const SWEEP: Duration = Duration::from_secs(1);

@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 
 use ringway_relay::{Reactor, RingSize};
 use ringway_tunnel::limits::STREAMS_PER_CONNECTION;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::core::Core;
 use crate::descriptors;
@@ -68,21 +68,17 @@ impl Proxy {
     pub fn start(config: Config) -> Result<Self, StartError> {
         descriptors::raise_limit();
         let allowed = sched_getaffinity(None).map_err(StartError::from_io)?;
-        let mut cpus: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
+        let cpus: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
         let cores = config.cores.map_or(cpus.len(), NonZeroUsize::get);
-        if cores < cpus.len() {
-            // Many small proxies on one machine should not all take its first CPU.
-            let current = sched_getcpu();
-            let position = cpus.iter().position(|&cpu| cpu == current).unwrap_or(0);
-            cpus.rotate_left(position);
-        }
+        // With CPUs to spare, the scheduler can move a core away from a busy one.
+        let is_pinned = cores >= cpus.len();
         let mut proxy = Self {
             threads: Vec::new(),
             next_guest: AtomicU64::new(0),
             streams_per_tunnel: STREAMS_PER_CONNECTION,
         };
         for (index, &cpu) in cpus.iter().cycle().take(cores).enumerate() {
-            proxy.threads.push(spawn(index, cpu)?);
+            proxy.threads.push(spawn(index, is_pinned.then_some(cpu))?);
         }
         Ok(proxy)
     }
@@ -125,14 +121,16 @@ impl Drop for Proxy {
     }
 }
 
-fn spawn(index: usize, cpu: usize) -> Result<Thread, StartError> {
+fn spawn(index: usize, cpu: Option<usize>) -> Result<Thread, StartError> {
     let (mailbox, inbox) = mailbox::new().map_err(StartError::from_io)?;
     let (report, started) = mpsc::sync_channel(1);
     let body = move || {
-        let mut cpus = CpuSet::new();
-        cpus.set(cpu);
-        if let Err(error) = sched_setaffinity(None, &cpus) {
-            tracing::warn!("cannot pin core {index} to CPU {cpu}: {error}");
+        if let Some(cpu) = cpu {
+            let mut cpus = CpuSet::new();
+            cpus.set(cpu);
+            if let Err(error) = sched_setaffinity(None, &cpus) {
+                tracing::warn!("cannot pin core {index} to CPU {cpu}: {error}");
+            }
         }
         match Reactor::new(RingSize::Large) {
             Ok(mut reactor) => {
