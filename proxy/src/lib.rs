@@ -1,4 +1,4 @@
-//! The data plane: one pinned thread and one ring per core.
+//! The data plane: one thread and one ring per core.
 //!
 //! A guest's device, tunnels, listeners and connections all belong to one core, so nothing on the path takes a
 //! lock. The control plane holds a [`Guest`] and sends that core messages. HTTP routes are in [`Web`].
