@@ -39,9 +39,9 @@ mod tests {
     fn a_full_ring_deepens_at_once_and_a_calm_one_shrinks_slowly() {
         let mut depth = Depth::new();
         (0..3).for_each(|_| depth.note_batch(depth.buffers));
-        assert_eq!(depth.buffers, QUEUE_SIZE.into());
+        assert_eq!(depth.buffers, usize::from(QUEUE_SIZE));
         (0..10_000).for_each(|batch| depth.note_batch(if batch % 100 == 0 { 64 } else { 1 }));
-        assert_eq!(depth.buffers, QUEUE_SIZE.into());
+        assert_eq!(depth.buffers, usize::from(QUEUE_SIZE));
         (0..10_000).for_each(|_| depth.note_batch(1));
         assert_eq!(depth.buffers, LEAST);
     }
