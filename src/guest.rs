@@ -2,9 +2,13 @@
 
 use std::io;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use ringway_agent::{Agent, Command, Network, Options, SetupError, Transport};
 use ringway_vmm::process;
+
+/// For the keeper's thread to take the agent's last words into the log.
+const LAST_WORDS_PAUSE: Duration = Duration::from_millis(100);
 
 /// Becomes a sandbox's agent if this process was started as one, and otherwise returns `None`.
 ///
@@ -17,7 +21,7 @@ pub fn main_if_guest() -> Option<ExitCode> {
     if let Some(status) = ringway_vmm::qemu::main_if_qemu().or_else(ringway_vmm::kvm::main_if_vmm) {
         return Some(status);
     }
-    if let Some(status) = ringway_agent::net::main_if_trial() {
+    if let Some(status) = ringway_agent::net::main_if_trial().or_else(ringway_vmm::keeper::main_if_keeper) {
         return Some(status);
     }
     if !process::is_guest() {
@@ -38,8 +42,12 @@ fn become_agent() -> Option<ExitCode> {
     let command = Command { arguments: guest.command, env: Some(guest.env), terminal: guest.terminal };
     let transport = Transport::VhostUser(guest.vhost_user_socket);
     let options = Options { transport, command: Some(command), shares_network: guest.host_network };
-    let agent = handshake.finish(Agent::start_on(network, options).map_err(explain))?;
-    agent.supervise().inspect_err(|error| eprintln!("ringway: the agent failed: {error}")).ok()
+    let started = Agent::start_on(network, options).inspect(|agent| handshake.on_call(agent.prompter()));
+    let complain = |error: &io::Error| {
+        eprintln!("ringway: the agent failed: {error}");
+        std::thread::sleep(LAST_WORDS_PAUSE);
+    };
+    handshake.finish(started.map_err(explain))?.supervise().inspect_err(complain).ok()
 }
 
 fn explain(error: io::Error) -> process::Error {

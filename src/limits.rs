@@ -49,10 +49,6 @@ pub const LAST_EVENTS_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// How much of a sandbox's newest output is kept.
 pub const LOG_BYTES: u64 = 1 << 20;
-/// The most that is taken from a sandbox's output at once: what a pipe holds.
-pub const LOG_CHUNK_BYTES: usize = 64 << 10;
-/// The rest after each chunk, so that a chatty sandbox cannot keep the control plane busy.
-pub const LOG_PAUSE: Duration = Duration::from_millis(2);
 
 /// A configuration or key file.
 pub const MAX_FILE_BYTES: u64 = 1 << 20;

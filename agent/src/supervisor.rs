@@ -140,6 +140,12 @@ impl Agent {
         })
     }
 
+    /// What to call when a proxy may have come, so that the agent need not look for one often.
+    pub fn prompter(&self) -> impl Fn() + Send + Sync + use<> {
+        let engine = Arc::downgrade(&self.engine);
+        move || engine.upgrade().map_or((), |engine| engine.prompt())
+    }
+
     /// Starts the command from the calling thread, and outlives it, so that its last bytes are delivered.
     ///
     /// Returns the command's status, or success without a command, once a signal stops the agent.

@@ -2,8 +2,9 @@
 
 use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
-use std::process::Command;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
@@ -25,7 +26,27 @@ pub struct Daemon {
     gateway: SocketAddr,
     client: ureq::Agent,
     app: PathBuf,
+    _janitor: Janitor,
     _folder: TempDir,
+}
+
+/// Sandboxes outlive their daemon, but not their state dir. This removes that, on a drop or on our death.
+struct Janitor(Child);
+
+impl Janitor {
+    fn start(folder: &Path) -> Result<Self> {
+        let mut shell = Command::new("/bin/sh");
+        shell.args(["-c", r#"trap '' HUP; read -r _; rm -rf -- "$0""#]).arg(folder).process_group(0);
+        shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+        shell.spawn().map(Self).context("starting a shell")
+    }
+}
+
+impl Drop for Janitor {
+    fn drop(&mut self) {
+        // Waiting closes its input first.
+        let _ = self.0.wait();
+    }
 }
 
 /// Payload bytes that the proxy passed on without a copy, and with one.
@@ -59,7 +80,8 @@ impl Daemon {
         let process = Process::start(&mut command).context("build ringway, or name it with --ringway")?;
         let settings = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
         let client = settings.timeout_global(Some(STALL)).build().into();
-        let daemon = Self { process, api, gateway, client, app: binaries.app.clone(), _folder: folder };
+        let (app, _janitor) = (binaries.app.clone(), Janitor::start(folder.path())?);
+        let daemon = Self { process, api, gateway, client, app, _janitor, _folder: folder };
         retry(|| daemon.call("GET", "/v1/health", None)).with_context(|| daemon.process.last_words())?;
         Ok(daemon)
     }
@@ -142,6 +164,15 @@ impl Daemon {
         let text = answer.body_mut().read_to_string()?;
         ensure!(answer.status().is_success(), "{method} {path} answered {}: {text}", answer.status());
         Ok(text)
+    }
+}
+
+/// The next lane must not find the last one's sandboxes still ending.
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let list = self.call("GET", "/v1/sandboxes", None).unwrap_or_default();
+        let sandboxes: Vec<Value> = serde_json::from_str(&list).unwrap_or_default();
+        let _ = sandboxes.iter().filter_map(|it| it["id"].as_str()).try_for_each(|id| self.delete_sandbox(id));
     }
 }
 

@@ -173,6 +173,11 @@ impl Guest {
         self.ask(|sandbox, reactor| sandbox.let_out(reactor, outbound)).await
     }
 
+    /// The guest may hold connections of an earlier proxy. Knocks, once its device runs, until its agent connects.
+    pub async fn seek_agent(&self) -> Result<(), Error> {
+        self.ask(|sandbox, _| sandbox.seek_agent()).await
+    }
+
     /// Replaces the grants at once, and cuts the connections of those that are gone. Then it waits until the agent,
     /// if one is connected, listens on them, and gives those that it could not bind. An old or hostile agent never
     /// answers: use a timeout.

@@ -36,6 +36,8 @@ pub(crate) struct Sandbox {
     /// The watch on each running queue's kick.
     kicks: [Option<Token>; QUEUES],
     reports: Reports,
+    /// The guest may not know that its last proxy is gone.
+    is_seeking: bool,
     /// The last such scan, and when it was asked for.
     scan: Option<(Instant, oneshot::Receiver<Vec<Port>>)>,
 }
@@ -58,6 +60,7 @@ impl Sandbox {
             no_egress: NoEgress::default(),
             kicks: [None; QUEUES],
             reports: Reports::new(status),
+            is_seeking: false,
             scan: None,
         }
     }
@@ -97,6 +100,7 @@ impl Sandbox {
         self.log_faults();
         while let Some(notice) = self.relay.next_notice() {
             if notice == Notice::Up {
+                self.is_seeking = false;
                 let unix_us = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
                 self.relay.send(&Message::Clock { unix_us });
             }
@@ -156,6 +160,7 @@ impl Sandbox {
         self.relay.wants_sweep()
             || self.forwards.wants_sweep()
             || (self.relay.link().is_hybrid() && self.relay.awaits_agent())
+            || self.knocks_on_device()
     }
 
     /// Call it once a second while it is wanted.
@@ -163,6 +168,22 @@ impl Sandbox {
         self.relay.sweep(now);
         self.forwards.sweep(now);
         self.seek_hybrid_agent();
+        self.seek_device_agent();
+    }
+
+    pub(crate) fn seek_agent(&mut self) {
+        self.is_seeking = !self.reports.is_connected();
+        self.seek_device_agent();
+    }
+
+    fn knocks_on_device(&self) -> bool {
+        self.is_seeking && self.kicks.iter().all(Option::is_some)
+    }
+
+    fn seek_device_agent(&mut self) {
+        if self.knocks_on_device() {
+            self.relay.seek_agent();
+        }
     }
 
     pub(crate) fn start_hybrid(&mut self, reactor: &mut Reactor) {
@@ -198,6 +219,7 @@ impl Sandbox {
         self.disarm();
         (0..QUEUES).for_each(|index| self.watch_kick(reactor, index));
         self.turn(reactor);
+        self.seek_device_agent();
     }
 
     fn watch_kick(&mut self, reactor: &mut Reactor, index: usize) {

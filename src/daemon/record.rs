@@ -28,7 +28,6 @@ pub struct Sandbox {
     pub routes: Routes,
     created_at: SystemTime,
     pub mock: bool,
-    pub(super) vhost_user_socket: Option<String>,
     pub(super) forwards: Forwards,
     pub(super) host_ports: HostPorts,
     pub(super) rules: Rules,
@@ -93,7 +92,6 @@ impl Sandbox {
             spec,
             created_at: SystemTime::now(),
             mock: settings.mock,
-            vhost_user_socket: None,
             forwards: Forwards::new(settings.max_forwards),
             last_counters: watch::Sender::default(),
             instance: OnceLock::new(),
@@ -143,7 +141,7 @@ impl Sandbox {
             own_ports: self.own_ports(),
             exit_code: exited.and_then(Instance::exit_code),
             fault: exited.and_then(Instance::fault),
-            vhost_user_socket: self.vhost_user_socket.as_deref(),
+            vhost_user_socket: self.instance.get().and_then(Instance::frontend_socket),
         }
     }
 

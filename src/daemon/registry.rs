@@ -13,7 +13,7 @@ use crate::error::{Code, Result};
 use crate::gateway::Gateway;
 use crate::limits::MAX_SANDBOXES;
 use crate::outbound::WayOut;
-use crate::sandbox::{Id, Runtime};
+use crate::sandbox::Id;
 use crate::settings::Settings;
 
 pub struct Registry {
@@ -48,17 +48,13 @@ impl Registry {
 
     /// Returns once the sandbox is ready. After an error, nothing is left of it.
     pub async fn create(self: &Arc<Self>, mut spec: Spec) -> Result<Arc<Sandbox>> {
-        let Settings { mock, max_forwards, .. } = self.settings;
+        let Settings { max_forwards, .. } = self.settings;
         spec.settle(&self.settings).await?;
         if spec.ports.len() > max_forwards {
             return Err(forwards::too_many(max_forwards));
         }
         let id = spec.id.take().map_or_else(Id::generate, Ok)?;
-        let mut sandbox = Sandbox::new(id, spec, self)?;
-        if sandbox.spec.runtime == Runtime::Attach && sandbox.spec.vsock_uds.is_none() && !mock {
-            sandbox.vhost_user_socket = Some(self.state_dir.reachable_socket(&sandbox.id));
-        }
-        let sandbox = Arc::new(sandbox);
+        let sandbox = Arc::new(Sandbox::new(id, spec, self)?);
         self.insert(&sandbox)?;
         supervisor::start(Arc::clone(self), Arc::clone(&sandbox)).await?;
         Ok(sandbox)

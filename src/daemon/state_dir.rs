@@ -9,23 +9,20 @@
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::os::unix::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Code, Context, Error, Result};
-use crate::sandbox::{FILES_SOCKET_NAME, Id, SOCKET_NAME};
+use crate::sandbox::{FILE_NAMES, Id, OUTPUT_NAME, SOCKET_NAME};
 use crate::secret::Secret;
 
 const PRIVATE: u32 = 0o700;
 const SANDBOXES: &str = "sandboxes";
-const OUTPUT_NAME: &str = "output";
 
 pub struct StateDir {
     path: PathBuf,
     /// Holds the lock.
-    handle: File,
+    _handle: File,
 }
 
 /// One sandbox's files.
@@ -73,7 +70,7 @@ impl StateDir {
             folder.files().iter().for_each(|file| _ = fs::remove_file(file));
             let _ = fs::remove_dir(folder.path);
         }
-        Ok(Self { path, handle })
+        Ok(Self { path, _handle: handle })
     }
 
     /// The generated key's file, made on first use.
@@ -95,18 +92,6 @@ impl StateDir {
     pub fn folder(&self, id: &Id) -> Folder {
         Folder { path: self.path.join(SANDBOXES).join(id.as_str()) }
     }
-
-    /// A path to a sandbox's socket that fits in a socket address, for another program of this user.
-    pub fn reachable_socket(&self, id: &Id) -> String {
-        match self.folder(id).socket().to_str() {
-            Some(path) if SocketAddr::from_pathname(path).is_ok() => path.into(),
-            _ => format!(
-                "/proc/{}/fd/{}/{SANDBOXES}/{id}/{SOCKET_NAME}",
-                std::process::id(),
-                self.handle.as_raw_fd()
-            ),
-        }
-    }
 }
 
 impl Folder {
@@ -123,8 +108,8 @@ impl Folder {
         self.path.join(OUTPUT_NAME)
     }
 
-    fn files(&self) -> [PathBuf; 3] {
-        [self.socket(), self.path.join(FILES_SOCKET_NAME), self.output()]
+    fn files(&self) -> [PathBuf; FILE_NAMES.len()] {
+        FILE_NAMES.map(|name| self.path.join(name))
     }
 
     /// Needs no descriptor, so it works when none is left.

@@ -1,6 +1,5 @@
 //! A sandbox's life: start, wait for its deletion or its time to run out, stop.
 
-use std::fs::File;
 use std::sync::Arc;
 
 use ringway_http::Backend;
@@ -12,7 +11,7 @@ use super::own_ports::OwnPorts;
 use super::state_dir::Folder;
 use super::watcher::Watcher;
 use super::{Kind, NetworkMode, Registry, Sandbox, scratch};
-use crate::error::{Code, Context, Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::limits::FLUSH_TIMEOUT;
 use crate::sandbox::{Instance, Launch, Runtime};
 
@@ -90,7 +89,7 @@ async fn set_up(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Resu
     folder.create().await?;
     let launch = match sandbox.spec.runtime {
         Runtime::Attach => None,
-        _ => Some(prepare_launch(registry, sandbox, folder).await?),
+        _ => Some(prepare_launch(registry, sandbox, folder)?),
     };
     let instance = start_instance(registry, sandbox, folder, launch).await?;
     for &port in &sandbox.spec.ports {
@@ -135,7 +134,7 @@ async fn start_instance<'a>(
     Ok(sandbox.instance.get_or_init(|| instance))
 }
 
-async fn prepare_launch(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Result<Launch> {
+fn prepare_launch(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Result<Launch> {
     let spec = &sandbox.spec;
     let workdir = match &spec.workdir {
         Some(workdir) => workdir,
@@ -144,19 +143,15 @@ async fn prepare_launch(registry: &Registry, sandbox: &Sandbox, folder: &Folder)
             sandbox.scratch.get_or_init(|| scratch)
         }
     };
-    let (log, output) = Log::start(&folder.output()).await?;
-    sandbox.log.get_or_init(|| log);
-    let input = File::open("/dev/null").context("open /dev/null")?.into();
-    let share = || output.try_clone().context("share the sandbox's output");
+    sandbox.log.get_or_init(|| Log::resume(&folder.output()));
     Ok(Launch {
         machine: spec.machine.clone(),
-        console: spec.machine.as_ref().map(|_| share()).transpose()?,
         command: spec.command.iter().map(Into::into).collect(),
         env: spec.env.iter().map(|(name, value)| (name.into(), value.into())).collect(),
         workdir: workdir.clone(),
         rootfs: spec.rootfs.clone(),
         hidden: registry.settings.hidden.clone(),
-        stdio: [input, share()?, output],
+        stdio: None,
         terminal: false,
         host_network: spec.network_mode == NetworkMode::Host,
     })
@@ -180,9 +175,6 @@ async fn tear_down(sandbox: &Sandbox, folder: &Folder) {
     }
     sandbox.forwards.clear().await;
     sandbox.host_ports.clear().await;
-    if let Some(log) = sandbox.log.get() {
-        log.stop().await;
-    }
     if let Some(scratch) = sandbox.scratch.get() {
         scratch::remove(scratch.clone()).await;
     }

@@ -62,11 +62,10 @@ pub(super) async fn sandbox(proxy: &Proxy, choice: &Choice) -> Result<String> {
         workdir: workdir.path().into(),
         rootfs: None,
         hidden: Vec::new(),
-        stdio: [null()?, null()?, null()?],
+        stdio: Some([null()?, null()?, null()?]),
         terminal: false,
         host_network: false,
         machine: choice.machine.clone(),
-        console: None,
     };
     let instance =
         Instance::start(proxy, &Id::generate()?, folder.path().join(SOCKET_NAME), Some(launch), None).await?;

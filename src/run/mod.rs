@@ -85,11 +85,10 @@ async fn run(
         workdir: flags.workdir,
         rootfs: flags.rootfs,
         hidden,
-        stdio,
+        stdio: Some(stdio),
         terminal: terminal.is_input(),
         host_network: false,
         machine: choice.machine.clone(),
-        console: None,
     };
     let socket = folder.path().join(SOCKET_NAME);
     let instance = Instance::start(proxy, &id, socket, Some(launch), Some(outbound)).await?;

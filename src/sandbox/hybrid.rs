@@ -3,13 +3,17 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
-use ringway_proxy::{Guest, HybridError, HybridSocket, Proxy};
+use ringway_proxy::{Guest, HybridError, HybridSocket, Outbound, Proxy};
 
 use super::Id;
 use crate::error::{Code, Error, Result};
 
-pub(super) async fn add_guest(proxy: &Proxy, id: &Id, path: &Path) -> Result<Guest> {
-    Ok(proxy.add_hybrid_guest(id.to_string(), HybridSocket::claim(path).map_err(explain)?).await?)
+pub(super) async fn add_guest(proxy: &Proxy, id: &Id, path: &Path, outbound: Option<Outbound>) -> Result<Guest> {
+    let guest = proxy.add_hybrid_guest(id.to_string(), HybridSocket::claim(path).map_err(explain)?).await?;
+    if let Some(outbound) = outbound {
+        guest.let_out(outbound).await?;
+    }
+    Ok(guest)
 }
 
 fn explain(error: HybridError) -> Error {

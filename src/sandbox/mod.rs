@@ -1,5 +1,10 @@
 //! One sandbox, from start to stop: its device on the data plane, and its processes.
 
+mod adopt;
+mod anchor;
+mod attached;
+mod body;
+mod folder;
 mod hybrid;
 mod id;
 mod listen;
@@ -7,23 +12,26 @@ mod machine;
 mod process;
 mod runtime;
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io;
 use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use ringway_proxy::{Guest, GuestConfig, Outbound, Proxy};
+use ringway_vmm::keeper::DEVICE_SOCKET_NAME;
 use serde::{Deserialize, Serialize};
 
+pub use self::anchor::Anchor;
+use self::body::Body;
+pub use self::folder::{FILE_NAMES, OUTPUT_NAME};
 pub use self::id::Id;
 pub use self::listen::{
     Entrance, FILES_SOCKET_NAME, Protocol, SOCKET_NAME, listen_for_guest, listen_ungranted, private_folder,
 };
 use self::machine::Machine;
-use self::process::Process;
 pub use self::runtime::{Blueprint, Choice, MachineSettings, Runtime, Vmm, Wishes, find_kernel, probe_kvm};
-use crate::error::{Code, Context, Error, FAILED, Result};
+use crate::error::{Code, Context, Error, Result};
 use crate::limits::{CONNECT_TIMEOUT, START_DESCRIPTORS};
 
 /// The `Host` that a guest sees on an HTTP route.
@@ -45,51 +53,24 @@ pub struct Launch {
     pub workdir: PathBuf,
     pub rootfs: Option<PathBuf>,
     pub hidden: Vec<PathBuf>,
-    pub stdio: [OwnedFd; 3],
+    /// With `None` it has no input, its output goes to [`OUTPUT_NAME`] beside its socket, and it can be kept.
+    pub stdio: Option<[OwnedFd; 3]>,
     /// Standard input is a terminal of the command's own.
     pub terminal: bool,
     /// It gets no network of its own.
     pub host_network: bool,
     /// `None` is the `process` runtime.
     pub machine: Option<Blueprint>,
-    /// Takes a machine's console. Without it, that goes to our own log at `debug`.
-    pub console: Option<OwnedFd>,
 }
 
-/// Dropping it ends the sandbox too, but only [`Instance::stop`] waits without blocking.
+/// Until it is [kept](Instance::keep), dropping it ends the sandbox too. Only [`Instance::stop`] waits without
+/// blocking.
 pub struct Instance {
     body: Body,
     guest: Guest,
-}
-
-/// What runs the guest.
-enum Body {
-    /// Somebody else's VMM.
-    Attached,
-    Process(Process),
-    Machine(Box<Machine>),
-}
-
-impl Body {
-    async fn start(id: &Id, socket: PathBuf, mut launch: Launch) -> Result<Self> {
-        launch.env = environment(launch.env);
-        if let Some(blueprint) = launch.machine.take() {
-            return Ok(Self::Machine(Machine::start(id, blueprint, launch, &socket).await?.into()));
-        }
-        let spec = ringway_vmm::process::Spec {
-            hostname: id.to_string(),
-            command: launch.command,
-            env: launch.env,
-            workdir: launch.workdir,
-            rootfs: launch.rootfs,
-            hidden: launch.hidden,
-            vhost_user_socket: socket,
-            stdio: launch.stdio,
-            terminal: launch.terminal,
-            host_network: launch.host_network,
-        };
-        Process::spawn(spec).await.map(Self::Process)
-    }
+    is_adopted: bool,
+    /// Tells an adopted sandbox's keeper that it has a daemon. For its starter, the lifeline does.
+    _call: Option<UnixStream>,
 }
 
 impl Instance {
@@ -102,18 +83,12 @@ impl Instance {
         launch: Option<Launch>,
         outbound: Option<Outbound>,
     ) -> Result<Self> {
-        let listener = listen_for_guest(&socket)?;
-        // Running out in the middle of the vhost-user handshake would show only as a timeout.
-        let room: io::Result<Vec<_>> = (0..START_DESCRIPTORS).map(|_| listener.try_clone()).collect();
-        drop(room.context("find descriptors for a sandbox")?);
-        let config = GuestConfig { name: id.to_string(), listener, require_sealed_memory: launch.is_some() };
-        let guest = proxy.add_guest(config).await?;
-        if let Some(outbound) = outbound {
-            guest.let_out(outbound).await?;
-        }
-        let Some(launch) = launch else { return Ok(Self { body: Body::Attached, guest }) };
+        // A VMM that may outlive us connects to the sandbox's keeper, and that to the device.
+        let is_direct = launch.as_ref().is_some_and(|launch| launch.machine.is_none() || launch.stdio.is_some());
+        let device = if is_direct { socket.clone() } else { socket.with_file_name(DEVICE_SOCKET_NAME) };
+        let guest = serve_device(proxy, id, &device, launch.is_some(), outbound).await?;
         match Body::start(id, socket, launch).await {
-            Ok(body) => Ok(Self { body, guest }),
+            Ok(body) => Ok(Self { body, guest, is_adopted: false, _call: None }),
             Err(error) => {
                 guest.remove().await;
                 Err(error)
@@ -123,9 +98,33 @@ impl Instance {
 
     /// Attaches the guest of a VMM that has, or will have, its hybrid vsock socket at `path`.
     pub async fn attach_hybrid(proxy: &Proxy, id: &Id, path: &Path, outbound: Outbound) -> Result<Self> {
-        let guest = hybrid::add_guest(proxy, id, path).await?;
-        guest.let_out(outbound).await?;
-        Ok(Self { body: Body::Attached, guest })
+        let guest = hybrid::add_guest(proxy, id, path, Some(outbound)).await?;
+        Ok(Self { body: Body::Hybrid(path.into()), guest, is_adopted: false, _call: None })
+    }
+
+    /// What [`Instance::adopt`] needs. Only a sandbox without [`Launch::stdio`] has one.
+    pub fn anchor(&self) -> Anchor {
+        self.body.anchor()
+    }
+
+    /// From now on the sandbox outlives this value and this process. Call it once the anchor is stored.
+    pub fn keep(&self) {
+        self.body.keep();
+    }
+
+    /// Returns once its listeners, connections and device are closed. Its processes stay.
+    pub async fn release(&self) {
+        self.guest.remove().await;
+    }
+
+    /// Its agent may then have been connected before, though not to this process.
+    pub fn is_adopted(&self) -> bool {
+        self.is_adopted
+    }
+
+    /// Where the caller's own VMM connects by vhost-user. It fits in a socket address.
+    pub fn frontend_socket(&self) -> Option<&str> {
+        if let Body::Attached(attached) = &self.body { Some(&attached.socket) } else { None }
     }
 
     pub fn guest(&self) -> &Guest {
@@ -135,7 +134,7 @@ impl Instance {
     /// Waits for the agent's first hello, if the guest is one that we started.
     pub async fn ready(&self) -> Result<()> {
         let process = match &self.body {
-            Body::Attached => return Ok(()),
+            Body::Attached(_) | Body::Hybrid(_) | Body::Lost(..) => return Ok(()),
             Body::Machine(machine) => return machine.ready(&self.guest).await,
             Body::Process(process) => process,
         };
@@ -155,40 +154,25 @@ impl Instance {
     }
 
     /// The command's status once it has ended. If the sandbox ended first, that of its first process, or
-    /// [`FAILED`] for a machine.
+    /// [`FAILED`](crate::error::FAILED) if it has a fault.
     pub fn exit_code(&self) -> Option<i32> {
         let reported = self.guest.status().borrow().exit_code;
-        reported.or_else(|| match &self.body {
-            Body::Attached => None,
-            Body::Process(process) => process.exit_code(),
-            Body::Machine(machine) => machine.fault().map(|_| FAILED.into()),
-        })
+        reported.or_else(|| self.body.exit_code())
     }
 
-    /// Why its machine ended before its command did.
+    /// Why it ended before its command did.
     pub fn fault(&self) -> Option<&Error> {
-        self.machine()?.fault().filter(|_| self.guest.status().borrow().exit_code.is_none())
+        self.body.fault().filter(|_| self.guest.status().borrow().exit_code.is_none())
     }
 
     /// Waits for [`Instance::exit_code`].
     pub async fn exited(&self) -> i32 {
         let mut status = self.guest.status();
         let reported = async { status.wait_for(|status| status.exit_code.is_some()).await.ok()?.exit_code };
-        let killed = async {
-            match &self.body {
-                Body::Attached => None,
-                Body::Process(process) => Some(process.ended().await),
-                Body::Machine(machine) => {
-                    machine.failed().await;
-                    Some(FAILED.into())
-                }
-            }
-        };
         tokio::select! {
             biased;
             Some(code) = reported => code,
-            Some(code) = killed => code,
-            else => std::future::pending().await,
+            code = self.body.ended() => code,
         }
     }
 
@@ -216,26 +200,28 @@ impl Instance {
     /// Returns once its listeners, connections and processes are gone.
     pub async fn stop(&self) {
         // The agent dies first, so it cannot pass off a killed app's last close as a clean end of stream.
-        match &self.body {
-            Body::Attached => {}
-            Body::Process(process) => process.kill(),
-            Body::Machine(machine) => machine.kill(),
-        }
+        self.body.kill();
         self.guest.remove().await;
-        match &self.body {
-            Body::Attached => {}
-            Body::Process(process) => process.reap().await,
-            Body::Machine(machine) => machine.reap().await,
-        }
+        self.body.reap().await;
     }
 }
 
-fn environment(added: Vec<(OsString, OsString)>) -> Vec<(OsString, OsString)> {
-    let is_inherited = |name: &str| {
-        matches!(name, "PATH" | "HOME" | "USER" | "TERM" | "LANG" | "LANGUAGE") || name.starts_with("LC_")
-    };
-    let mut variables: BTreeMap<_, _> =
-        std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_inherited)).collect();
-    variables.extend(added);
-    variables.into_iter().collect()
+/// `is_ours` says that Ringway has started the frontend, which then seals the guest's memory.
+async fn serve_device(
+    proxy: &Proxy,
+    id: &Id,
+    socket: &Path,
+    is_ours: bool,
+    outbound: Option<Outbound>,
+) -> Result<Guest> {
+    let listener = folder::listen_anew(socket)?;
+    // Running out in the middle of the vhost-user handshake would show only as a timeout.
+    let room: io::Result<Vec<_>> = (0..START_DESCRIPTORS).map(|_| listener.try_clone()).collect();
+    drop(room.context("find descriptors for a sandbox")?);
+    let config = GuestConfig { name: id.to_string(), listener, require_sealed_memory: is_ours };
+    let guest = proxy.add_guest(config).await?;
+    if let Some(outbound) = outbound {
+        guest.let_out(outbound).await?;
+    }
+    Ok(guest)
 }

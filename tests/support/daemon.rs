@@ -5,23 +5,26 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 use super::{
-    Client, ECHO_PORT, ECHO_SERVER, MIRROR_PORT, MIRROR_SERVER, Sandbox, python, ringway, send_signal,
+    Client, ECHO_PORT, ECHO_SERVER, MIRROR_PORT, MIRROR_SERVER, Sandbox, descendants, python, ringway, send_signal,
     wait_for,
 };
 
-/// Dropping it kills the daemon, and so its sandboxes. A failing test prints its log.
+/// Dropping it kills the daemon and the sandboxes that it started. Those that an earlier run has left end themselves
+/// once the state dir is removed, which for the default one is then. A failing test prints its log.
 pub struct Daemon {
     pub api: Client,
     pub gateway: SocketAddr,
     /// With `--gateway-tls`.
     pub gateway_tls: Option<SocketAddr>,
     process: Child,
+    command: Command,
     folder: TempDir,
+    key_file: Option<NamedTempFile>,
 }
 
 impl Daemon {
@@ -38,11 +41,12 @@ impl Daemon {
 
     /// With [`Daemon::KEY`] in an `--api-key-file`. Its client sends that.
     pub fn with_key(flags: &[&str]) -> Self {
-        let file = tempfile::NamedTempFile::new().unwrap();
+        let file = NamedTempFile::new().unwrap();
         fs::write(&file, Self::KEY).unwrap();
         let mut daemon =
             Self::with_command(|command| _ = command.args(flags).arg("--api-key-file").arg(file.path()));
         daemon.api = daemon.api.with_header("Authorization", &format!("Bearer {}", Self::KEY));
+        daemon.key_file = Some(file);
         daemon
     }
 
@@ -61,8 +65,8 @@ impl Daemon {
 
         let process = command.spawn().unwrap();
         let unknown = ([127, 0, 0, 1], 0).into();
-        let mut daemon =
-            Self { api: Client::new(unknown), gateway: unknown, gateway_tls: None, process, folder };
+        let (api, gateway) = (Client::new(unknown), unknown);
+        let mut daemon = Self { api, gateway, gateway_tls: None, process, command, folder, key_file: None };
         daemon.api = Client::new(wait_for("the daemon logs its address", || {
             assert_eq!(daemon.process.try_wait().unwrap(), None, "the daemon ended");
             daemon.address_of("API")
@@ -144,10 +148,32 @@ impl Daemon {
         send_signal(&self.process, signal);
         wait_for("the daemon ends", || self.process.try_wait().unwrap())
     }
+
+    /// Starts a daemon that has stopped again, with the same flags, state dir, API and gateway.
+    pub fn start_again(&mut self) {
+        let starts = |daemon: &Self| daemon.log().matches("the API listens on ").count();
+        let before = starts(self);
+        self.command.env("RINGWAY_API", self.api.address().to_string());
+        self.process = self.command.env("RINGWAY_GATEWAY", self.gateway.to_string()).spawn().unwrap();
+        wait_for("the daemon listens again", || {
+            assert_eq!(self.process.try_wait().unwrap(), None, "the daemon ended");
+            (starts(self) > before).then_some(())
+        });
+    }
+
+    pub fn restart(&mut self, signal: Signal) {
+        self.stop(signal);
+        self.start_again();
+    }
 }
 
 impl Drop for Daemon {
     fn drop(&mut self) {
+        // The id of a daemon that has been reaped may be another's by now.
+        if let Ok(None) = self.process.try_wait() {
+            let sandboxes = descendants(self.pid()).into_iter().filter_map(|pid| Pid::from_raw(pid as i32));
+            sandboxes.for_each(|pid| _ = kill_process(pid, Signal::KILL));
+        }
         let _ = self.process.kill();
         let _ = self.process.wait();
         if std::thread::panicking() {

@@ -21,7 +21,7 @@ while True:
     threading.Thread(target=echo, args=listener.accept()[:1], daemon=True).start()
 ";
 
-/// It lasts until it is deleted or its daemon ends.
+/// It lasts until it is deleted or its `Daemon` is dropped.
 pub struct Sandbox {
     pub id: String,
     /// `/v1/sandboxes/{id}`.

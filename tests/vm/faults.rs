@@ -91,7 +91,7 @@ fn a_boot_that_hangs_times_out_or_is_deleted_or_dies_with_the_daemon() {
     std::io::Write::write_all(&mut caller, (request + &body).as_bytes()).unwrap();
     child_named(daemon.pid(), "ringway-qemu");
     let processes = descendants(daemon.pid());
-    assert_eq!(processes.len(), 2);
+    assert_eq!(processes.len(), 3, "QEMU, the file server and the keeper");
     daemon.stop(Signal::KILL);
     eventually("the machine ends", || !processes.iter().copied().any(is_alive));
     host.assert_empty(&host.daemon(&[]));

@@ -1,6 +1,11 @@
 //! The streams that carry a command's input and output, in a virtual machine that Ringway boots.
 
+use std::ffi::CStr;
+
 use serde::{Deserialize, Serialize};
+
+/// In the root of the guest's share, and not listed. What is written to it goes to the sandbox's log.
+pub const LOG_FILE: &CStr = c".ringway-log";
 
 /// Each has bytes in one direction only. The proxy opens it, once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +36,8 @@ pub enum End {
     Null,
     /// A pipe, with a stream of its own.
     Pipe,
+    /// For standard output: a pipe that init copies to [`LOG_FILE`], so that it needs no proxy.
+    Log,
     Terminal,
     /// For standard error: the same as standard output, so that their bytes stay in order.
     Output,

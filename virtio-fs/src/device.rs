@@ -18,6 +18,7 @@ use vmm_sys_util::event::{EventConsumer, EventFlag, EventNotifier, new_event_con
 use crate::changes::Echo;
 use crate::fuse::Fuse;
 use crate::limits;
+use crate::output::Output;
 use crate::share::Share;
 
 /// The high-priority queue, which carries `FORGET`, and one request queue.
@@ -33,7 +34,7 @@ pub fn serve(share: Share, listener: UnixListener) -> io::Result<()> {
     let memory = Memory::new(GuestMemoryMmap::new());
     let fuse = Arc::new(Fuse::new(share));
     let (server, echo) = (Server::new(fuse.clone()), Server::new(Echo(fuse.clone())));
-    let device = Arc::new(Device { fuse, server, echo, memory: memory.clone() });
+    let device = Arc::new(Device { fuse, server, echo, output: Server::new(Output), memory: memory.clone() });
     let mut daemon = VhostUserDaemon::new("ringway-vhost".into(), device, memory).map_err(failure)?;
     listener.set_nonblocking(false)?;
     daemon.start(&mut Listener::from(listener)).map_err(failure)?;
@@ -49,6 +50,7 @@ struct Device {
     fuse: Arc<Fuse>,
     server: Server<Arc<Fuse>>,
     echo: Server<Echo>,
+    output: Server<Output>,
     /// Shared with the daemon, which replaces what it holds.
     memory: Memory,
 }
@@ -81,7 +83,10 @@ impl Device {
         }
         let reply = VirtioFsWriter::new(memory, chain).ok()?.into();
         // A guest that changes the header after this deceives only itself.
-        let length = if Echo::claims(&self.fuse, &request.clone().read_obj().ok()?) {
+        let header = request.clone().read_obj().ok()?;
+        let length = if Output::claims(&header) {
+            self.output.handle_message(request, reply, None, None)
+        } else if Echo::claims(&self.fuse, &header) {
             self.echo.handle_message(request, reply, None, None)
         } else {
             self.server.handle_message(request, reply, None, None)

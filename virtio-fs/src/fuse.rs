@@ -19,6 +19,7 @@ use rustix::io::{Errno, ReadWriteFlags, pwritev2};
 use crate::attributes;
 use crate::changes::Echo;
 use crate::nodes::Name;
+use crate::output::Output;
 use crate::share::Share;
 
 /// Requests are served one at a time, so the lock is never waited for.
@@ -55,7 +56,8 @@ impl FileSystem for Fuse {
     }
 
     fn lookup(&self, _: &Context, parent: u64, name: &CStr) -> Result<Entry> {
-        Echo::find_steps(parent, name).map_or_else(|| self.share().look_up(parent, Name::new(name)?), Ok)
+        let imagined = Echo::find_steps(parent, name).or_else(|| Output::find(parent, name));
+        imagined.map_or_else(|| self.share().look_up(parent, Name::new(name)?), Ok)
     }
 
     fn forget(&self, _: &Context, node: u64, count: u64) {

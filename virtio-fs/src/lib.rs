@@ -16,6 +16,7 @@ mod fuse;
 mod handles;
 mod limits;
 mod nodes;
+mod output;
 mod share;
 mod volumes;
 

@@ -3,6 +3,7 @@
 pub mod files;
 mod hidden;
 pub mod image;
+pub mod keeper;
 pub mod kvm;
 pub mod machine;
 pub mod process;

@@ -102,6 +102,11 @@ impl Engine {
     pub fn report(&self, message: Message) {
         self.outbox.post(message);
     }
+
+    /// If it waits to dial again, has it dial now.
+    pub fn prompt(&self) {
+        self.outbox.doorbell.ring();
+    }
 }
 
 impl Drop for Engine {

@@ -164,6 +164,7 @@ impl<L: Carrier, F: FnMut(Message)> Worker for EngineWorker<L, F> {
             Kind::Doorbell => {
                 (self.has_mail, self.is_stopped) = (true, self.outbox.is_closed());
                 self.mail_delay = MAX_REPORT_DELAY_TURNS;
+                self.next_dial = self.next_dial.map(|_| Instant::now());
                 self.outbound.iter_mut().for_each(Outbound::look_again);
                 if !completion.continues {
                     reactor.watch(self.outbox.doorbell.as_fd(), completion.token);

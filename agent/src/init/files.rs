@@ -8,6 +8,7 @@ use std::path::Path;
 use std::{fs, io};
 
 use ringway_tunnel::boot::Boot;
+use ringway_tunnel::stdio::End;
 use rustix::fs::{CWD, Mode};
 use rustix::mount::{
     MountFlags, MoveMountFlags, OpenTreeFlags, mount, mount_move, mount_remount, move_mount, open_tree,
@@ -16,6 +17,7 @@ use rustix::process::{chdir, umask};
 
 use super::Context;
 use super::changes::Changes;
+use super::log::Log;
 
 const INERT: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
 const NO_PROGRAMS: MountFlags = MountFlags::NOSUID.union(MountFlags::NOEXEC);
@@ -39,10 +41,11 @@ const LINKS: [(&str, &str); 4] = [
 ];
 
 /// Leaves the initramfs for good, and ends up in the workdir.
-pub(super) fn enter_root(boot: &Boot) -> io::Result<Option<Changes>> {
+pub(super) fn enter_root(boot: &Boot) -> io::Result<(Option<Changes>, Option<Log>)> {
     umask(Mode::from_raw_mode(0o022));
     switch_to(&boot.files_tag).context("mount the host's files over virtio-fs")?;
     let changes = Changes::subscribe();
+    let log = boot.plan.stdio.ends.contains(&End::Log).then(Log::open).transpose().context("open the log")?;
 
     // A mount of its own, which stays writable and can be put back on top of those that are about to cover it.
     let workdir = Path::new(&boot.plan.workdir);
@@ -63,7 +66,7 @@ pub(super) fn enter_root(boot: &Boot) -> io::Result<Option<Changes>> {
     make_folders(workdir).context(&action)?;
     move_mount(&copy, "", CWD, workdir, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH).context(&action)?;
     chdir(workdir).context(&action)?;
-    Ok(changes)
+    Ok((changes, log))
 }
 
 /// The initramfs cannot be unmounted, so the new root goes on top of it.

@@ -16,6 +16,7 @@ use ringway_tunnel::stdio::Stream;
 use rustix::process::{WaitOptions, wait};
 
 use super::clock;
+use super::log::Log;
 use super::stdio::Stdio;
 
 /// How long the command's start waits for the proxy to tell the time.
@@ -24,6 +25,9 @@ const CLOCK_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the exit status waits for killed processes to close their files, and how often it looks.
 const KILL_TIMEOUT: Duration = Duration::from_secs(5);
 const KILL_POLL: Duration = Duration::from_millis(2);
+
+/// How long it then waits for their last output to reach the log.
+const LOG_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The supervisor's part.
 pub(crate) struct Machine {
@@ -34,6 +38,9 @@ pub(crate) struct Machine {
     slave: Option<OwnedFd>,
     waiting: Vec<(Stream, Far, OwnedFd)>,
     pumps: Vec<Pump>,
+    /// The log and its pipe until the command has started, and then the sign that all has been copied.
+    log: Option<(Log, OwnedFd)>,
+    logged: Option<Receiver<()>>,
     clock_set: Receiver<()>,
 }
 
@@ -45,11 +52,11 @@ pub(crate) struct Remote {
 }
 
 impl Machine {
-    pub(super) fn new(boot: &Boot) -> io::Result<(Self, Remote)> {
-        let Stdio { ends, terminal, offers, pumps: waiting } = Stdio::new(&boot.plan.stdio, boot.user)?;
+    pub(super) fn new(boot: &Boot, log: Option<Log>) -> io::Result<(Self, Remote)> {
+        let Stdio { ends, terminal, offers, pumps: waiting, logged } = Stdio::new(&boot.plan.stdio, boot.user)?;
         let ((master, slave), (notice, clock_set)) = (terminal.unzip(), sync_channel(1));
-        let identity = (boot.user, boot.group);
-        let machine = Self { identity, ends: Some(ends), slave, waiting, pumps: Vec::new(), clock_set };
+        let (identity, ends, log) = ((boot.user, boot.group), Some(ends), log.zip(logged));
+        let machine = Self { identity, ends, slave, waiting, pumps: Vec::new(), log, logged: None, clock_set };
         Ok((machine, Remote { offers, master, clock_set: notice }))
     }
 
@@ -73,6 +80,7 @@ impl Machine {
                 _ => Pump::to_stream(ours, far)?,
             });
         }
+        self.logged = self.log.take().map(|(log, pipe)| log.copy(pipe)).transpose()?;
         if let (Some([_, _, errors]), Some(complaint)) = (self.ends.take(), complaint) {
             // This fails only if nobody reads it.
             let _ = io::Write::write_all(&mut std::fs::File::from(errors), complaint.as_bytes());
@@ -90,6 +98,7 @@ impl Machine {
                 sleep(KILL_POLL);
             }
         }
+        let _ = self.logged.take().map(|logged| logged.recv_timeout(LOG_TIMEOUT));
         // Pages that were written through a mapping may still be on their way.
         rustix::fs::sync();
         self.slave = None;

@@ -3,6 +3,7 @@
 mod changes;
 mod clock;
 mod files;
+mod log;
 mod machine;
 mod stdio;
 mod sys;
@@ -50,12 +51,12 @@ fn run() -> io::Result<Infallible> {
 
     clock::set_at_least(boot.unix_us);
     system::load_modules()?;
-    let changes = files::enter_root(&boot)?;
+    let (changes, log) = files::enter_root(&boot)?;
     system::configure(&boot)?;
 
     let network = Network::with_egress().before_command();
 
-    let (machine, remote) = Machine::new(&boot).context("set up the command's standard streams")?;
+    let (machine, remote) = Machine::new(&boot, log).context("set up the command's standard streams")?;
     let terminal = boot.plan.stdio.ends[0] == End::Terminal;
     let command = Command { arguments: boot.plan.command, env: Some(boot.plan.env), terminal };
     let options = Options { transport: Transport::Vsock, command: Some(command), shares_network: false };

@@ -20,13 +20,15 @@ pub(super) struct Stdio {
     pub offers: Vec<(&'static str, Near)>,
     /// The other end of each of those, and the descriptor that its bytes are for or from.
     pub pumps: Vec<(Stream, Far, OwnedFd)>,
+    /// The pipe whose bytes are for the log.
+    pub logged: Option<OwnedFd>,
 }
 
 impl Stdio {
     /// They belong to `user`, who could not otherwise open `/dev/stdout`.
     pub fn new(wiring: &Wiring, user: u32) -> io::Result<Self> {
         let terminal = wiring.terminal.as_ref().map(|state| open_terminal(state, user)).transpose()?;
-        let (mut offers, mut pumps) = (Vec::new(), Vec::new());
+        let (mut offers, mut pumps, mut logged) = (Vec::new(), Vec::new(), None);
         let mut join = |stream: Stream, ours| {
             let (near, far) = pipe();
             offers.push((stream.authority(), near));
@@ -43,6 +45,11 @@ impl Stdio {
                 join(stream, ours);
                 fchown(&theirs, Some(user), None).map(|()| theirs)
             }
+            (End::Log, ..) => {
+                let (reader, writer) = pipe_with(PipeFlags::CLOEXEC)?;
+                logged = Some(reader);
+                fchown(&writer, Some(user), None).map(|()| writer)
+            }
             (End::Terminal, Some((master, slave)), _) => {
                 if stream == Stream::Input {
                     join(stream, master.try_clone()?);
@@ -55,7 +62,7 @@ impl Stdio {
         let input = open(Stream::Input, wiring.ends[0], None)?;
         let output = open(Stream::Output, wiring.ends[1], None)?;
         let errors = open(Stream::Errors, wiring.ends[2], Some(&output))?;
-        Ok(Self { ends: [input, output, errors], terminal, offers, pumps })
+        Ok(Self { ends: [input, output, errors], terminal, offers, pumps, logged })
     }
 }
 

@@ -1,46 +1,58 @@
 //! A machine's serial console, with the complaints of its VMM and its file server.
 
 use std::collections::VecDeque;
-use std::fs::File;
-use std::io::{self, PipeReader, Read, Write};
+use std::io::{self, PipeReader, Read};
 use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
 
+use ringway_vmm::keeper::{Lines, ring};
 use tokio::sync::watch;
 
 use crate::limits::{CONSOLE_TAIL_BYTES, QUOTED_LINE_BYTES, QUOTED_LINES};
+use crate::sandbox::folder::CONSOLE_NAME;
 
 const PANIC: &str = "Kernel panic - not syncing";
 
-/// The newest bytes. The sender goes when the last writer has.
-pub(super) struct Console(watch::Receiver<VecDeque<u8>>);
+/// Where its newest bytes are.
+pub(super) enum Console {
+    /// The sender goes when the last writer has.
+    Ours(watch::Receiver<VecDeque<u8>>),
+    /// The sandbox's keeper writes this ring.
+    Kept(PathBuf),
+}
 
 impl Console {
-    /// Also returns what the machine writes to. All of that goes on to `log`, or else to our own at `debug`.
-    pub fn start(log: Option<OwnedFd>) -> io::Result<(Self, OwnedFd)> {
+    /// Also returns what the machine writes to. All of that goes on to our own log, at `debug`.
+    pub fn start() -> io::Result<(Self, OwnedFd)> {
         let ((reader, writer), (tail, receiver)) = (io::pipe()?, watch::channel(VecDeque::new()));
-        let copy = move || copy(reader, log.map(File::from), &tail);
-        std::thread::Builder::new().name("ringway-console".into()).spawn(copy)?;
-        Ok((Self(receiver), writer.into()))
+        std::thread::Builder::new().name("ringway-console".into()).spawn(move || copy(reader, &tail))?;
+        Ok((Self::Ours(receiver), writer.into()))
     }
 
-    /// Waits until every writer has gone, and all that they wrote has been passed on.
+    pub fn kept_in(folder: &Path) -> Self {
+        Self::Kept(folder.join(CONSOLE_NAME))
+    }
+
+    /// If it is ours, waits until every writer has gone and all that they wrote has been passed on.
     pub async fn closed(&self) {
-        let mut tail = self.0.clone();
-        while tail.changed().await.is_ok() {}
+        if let Self::Ours(tail) = self {
+            let mut tail = tail.clone();
+            while tail.changed().await.is_ok() {}
+        }
     }
 
     pub fn text(&self) -> String {
-        String::from_utf8_lossy(&Vec::from(self.0.borrow().clone())).into_owned()
+        let bytes = match self {
+            Self::Ours(tail) => tail.borrow().clone().into(),
+            Self::Kept(path) => ring::read(path, 0).unwrap_or_default().1,
+        };
+        String::from_utf8_lossy(&bytes).into_owned()
     }
 }
 
-fn copy(mut console: PipeReader, mut log: Option<File>, tail: &watch::Sender<VecDeque<u8>>) {
-    let (mut buffer, mut line) = ([0; 4096], Vec::new());
-    let mut pass_on = |line: &[u8]| match &mut log {
-        // This fails only once the sandbox is being deleted.
-        Some(log) => drop(log.write_all(line)),
-        None => tracing::debug!("console: {}", String::from_utf8_lossy(line)),
-    };
+fn copy(mut console: PipeReader, tail: &watch::Sender<VecDeque<u8>>) {
+    let (mut buffer, mut lines) = ([0; 4096], Lines::default());
+    let pass_on = |line: &[u8]| tracing::debug!("console: {}", String::from_utf8_lossy(line));
     loop {
         let chunk = match console.read(&mut buffer) {
             Ok(length @ 1..) => &buffer[..length],
@@ -51,18 +63,9 @@ fn copy(mut console: PipeReader, mut log: Option<File>, tail: &watch::Sender<Vec
             tail.extend(chunk);
             tail.drain(..tail.len().saturating_sub(CONSOLE_TAIL_BYTES));
         });
-        // A serial port gives a byte at a time. Whole lines keep the command's output legible between them.
-        for part in chunk.split_inclusive(|&byte| byte == b'\n') {
-            line.extend(part.iter().filter(|&&byte| byte != b'\r'));
-            if line.ends_with(b"\n") || line.len() >= buffer.len() {
-                pass_on(&line);
-                line.clear();
-            }
-        }
+        lines.add(chunk, pass_on);
     }
-    if !line.is_empty() {
-        pass_on(&line);
-    }
+    lines.finish(pass_on);
 }
 
 pub(super) fn tells_of_panic(text: &str) -> bool {
@@ -98,15 +101,12 @@ mod tests {
         assert!(quote(&garbage).len() < crate::limits::MAX_CAUSE_BYTES - 256);
     }
 
-    #[test]
-    fn the_log_gets_a_flood_whole_and_only_its_tail_is_kept() {
-        let (log, far_end) = io::pipe().unwrap();
-        let (console, writer) = Console::start(Some(far_end.into())).unwrap();
+    #[tokio::test]
+    async fn only_the_tail_of_a_flood_is_kept() {
+        let (console, writer) = Console::start().unwrap();
         let flood = format!("one\r\n{}\r\ncut sho", "x".repeat(10 * CONSOLE_TAIL_BYTES));
-        std::thread::scope(|scope| {
-            scope.spawn(|| File::from(writer).write_all(flood.as_bytes()).unwrap());
-            assert!(io::read_to_string(log).unwrap() == flood.replace('\r', ""));
-        });
+        io::Write::write_all(&mut std::fs::File::from(writer), flood.as_bytes()).unwrap();
+        console.closed().await;
         assert!(console.text() == flood[flood.len() - CONSOLE_TAIL_BYTES..]);
     }
 }

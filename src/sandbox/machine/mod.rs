@@ -1,28 +1,33 @@
-//! A `kvm` or `qemu` sandbox: a VMM and a file server, which live and die together.
+//! A `kvm` or `qemu` sandbox: a VMM, a file server and under the daemon a keeper, which live and die together.
 
 mod console;
 mod fault;
+mod launch;
 
-use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use ringway_proxy::{Guest, Stdio, Streams};
-use ringway_vmm::{files, image, kvm, machine, process, qemu};
 use tokio::sync::SetOnce;
+use tokio::task::AbortHandle;
 use tokio::time::timeout;
 
 use self::console::Console;
 use self::fault::Culprit;
+use self::launch::Launched;
 use super::process::Process;
-use super::{Blueprint, FILES_SOCKET_NAME, Id, Launch, Vmm, listen_for_guest};
-use crate::error::{Code, Context, Error, Result};
-use crate::limits::BLAME_TIMEOUT;
+use super::{Anchor, Blueprint, Id, Launch, Vmm};
+use crate::error::{Code, Error, Result};
+use crate::limits::{BLAME_TIMEOUT, DEFAULT_BOOT_TIMEOUT};
 
-/// Dropping it kills both processes.
+/// Dropping it kills its processes, unless it is kept.
 pub(super) struct Machine {
     parts: Arc<Parts>,
+    watcher: AbortHandle,
+    boot_timeout: Duration,
     /// Until the agent has connected, and from then on.
     stdio: Mutex<Option<Stdio>>,
     streams: OnceLock<Streams>,
@@ -30,41 +35,63 @@ pub(super) struct Machine {
 
 /// Shared with the task that watches them.
 struct Parts {
-    blueprint: Blueprint,
+    is_qemu: bool,
     vmm: Process,
     files: Process,
+    keeper: Option<Process>,
     console: Console,
-    /// Set once both processes are gone.
+    /// Set once all the processes are gone.
     fault: SetOnce<Error>,
+}
+
+/// Why the machine whose files are in `folder` ended while no daemon watched it, as far as its console says.
+pub(super) fn lost(folder: &Path) -> Error {
+    fault::unseen(&Console::kept_in(folder).text())
 }
 
 impl Machine {
     /// Returns once the VMM is connected to `socket`, and the boot has begun.
     pub async fn start(id: &Id, blueprint: Blueprint, launch: Launch, socket: &Path) -> Result<Self> {
-        let (id, socket, plan) = (id.clone(), socket.to_owned(), blueprint.clone());
-        let (vmm, files, console, stdio) = tokio::task::spawn_blocking(move || {
-            let files_socket = socket.with_file_name(FILES_SOCKET_NAME);
-            let started = spawn(&id, &plan, launch, &socket, &files_socket);
-            // It serves one frontend, which has connected or never will.
-            let _ = std::fs::remove_file(files_socket);
-            started
-        })
-        .await??;
+        let (id, socket) = (id.clone(), socket.to_owned());
+        let (is_qemu, boot_timeout) = (blueprint.vmm != Vmm::Own, blueprint.boot_timeout);
+        let Launched { vmm, files, console, keeper, stdio } =
+            tokio::task::spawn_blocking(move || launch::launch(&id, &blueprint, launch, &socket)).await??;
         let (vmm, files) = (Process::watch(vmm)?, Process::watch(files)?);
-        let parts = Arc::new(Parts { blueprint, vmm, files, console, fault: SetOnce::new() });
-        tokio::spawn(Arc::clone(&parts).watch());
-        Ok(Self { parts, stdio: Mutex::new(Some(stdio)), streams: OnceLock::new() })
+        let keeper = keeper.map(Process::watch).transpose()?;
+        Ok(Self::new(Parts { is_qemu, vmm, files, keeper, console, fault: SetOnce::new() }, boot_timeout, stdio))
+    }
+
+    pub fn adopt(is_qemu: bool, [vmm, files, keeper]: [Process; 3], folder: &Path) -> Self {
+        let (keeper, console) = (Some(keeper), Console::kept_in(folder));
+        Self::new(Parts { is_qemu, vmm, files, keeper, console, fault: SetOnce::new() }, DEFAULT_BOOT_TIMEOUT, None)
+    }
+
+    fn new(parts: Parts, boot_timeout: Duration, stdio: Option<Stdio>) -> Self {
+        let parts = Arc::new(parts);
+        let watcher = tokio::spawn(Arc::clone(&parts).watch()).abort_handle();
+        Self { parts, watcher, boot_timeout, stdio: Mutex::new(stdio), streams: OnceLock::new() }
+    }
+
+    pub fn anchor(&self) -> Anchor {
+        let Parts { is_qemu, vmm, files, keeper, .. } = &*self.parts;
+        let keeper = keeper.as_ref().expect("a daemon's machine has a keeper").mark.clone();
+        Anchor::Machine { vmm: vmm.mark.clone(), files: files.mark.clone(), keeper, is_qemu: *is_qemu }
+    }
+
+    pub fn keep(&self) {
+        let Parts { vmm, files, keeper, .. } = &*self.parts;
+        keeper.iter().for_each(|keeper| keeper.keep(&[vmm, files]));
     }
 
     /// Waits for the agent's first hello, and joins the command's standard streams.
     pub async fn ready(&self, guest: &Guest) -> Result<()> {
-        let Parts { blueprint, console, .. } = &*self.parts;
+        let (limit, console) = (self.boot_timeout, &self.parts.console);
         let mut status = guest.status();
         tokio::select! {
             biased;
             Ok(_) = status.wait_for(|status| status.connections > 0) => {}
             fault = self.failed() => return Err(fault.code.because(format!("the boot failed: {fault}"), &fault.remediation)),
-            () = tokio::time::sleep(blueprint.boot_timeout) => return Err(fault::timed_out(blueprint, &console.text())),
+            () = tokio::time::sleep(limit) => return Err(fault::timed_out(limit, &console.text())),
         }
         let stdio = self.stdio.lock().unwrap_or_else(PoisonError::into_inner).take();
         let Some(stdio) = stdio else { return Ok(()) };
@@ -115,77 +142,68 @@ impl Machine {
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        self.kill();
+        if self.parts.vmm.is_kept() {
+            self.watcher.abort();
+        } else {
+            self.kill();
+        }
     }
 }
 
 impl Parts {
-    /// Waits until either process ends, ends the other, and records why.
+    /// Waits until any process ends, ends the others, and records why.
     async fn watch(self: Arc<Self>) {
-        let was_killed = |status: &ExitStatus| status.code().is_none();
+        let keeper_ended = async || Some(self.keeper.as_ref()?.ended().await);
         tokio::select! {
             _ = self.vmm.ended() => {}
             _ = self.files.ended() => {}
+            Some(_) = keeper_ended() => {}
         }
-        // Each leaves when it loses the other, so the first to be noticed may be only the second to go.
+        let culprit = self.find_culprit().await;
+        self.vmm.kill();
+        self.files.kill();
+        // Either comes once the console's last words have been taken.
+        let _ = timeout(BLAME_TIMEOUT, async { tokio::join!(self.console.closed(), keeper_ended()) }).await;
+        self.kill();
+        self.reap().await;
+        let console = self.console.text();
+        let _ = self.fault.set(match culprit {
+            Some(culprit) => fault::ended(self.is_qemu, culprit, &console),
+            None => fault::unseen(&console),
+        });
+    }
+
+    /// `None` if they are another process's children, whose statuses are not ours to see.
+    async fn find_culprit(&self) -> Option<Culprit> {
+        let was_killed = |status: &ExitStatus| status.code().is_none();
+        // Each leaves when it loses another, so the first to be noticed may be only the second to go.
         if !self.files.status().is_some_and(|status| was_killed(&status)) {
             let _ = timeout(BLAME_TIMEOUT, self.vmm.ended()).await;
         }
         if self.vmm.status().is_some_and(|status| !status.success() && !was_killed(&status)) {
             let _ = timeout(BLAME_TIMEOUT, self.files.ended()).await;
         }
-        let culprit = match (self.vmm.status(), self.files.status()) {
-            (Some(vmm), files) if was_killed(&vmm) || !files.as_ref().is_some_and(was_killed) => {
+        let keeper = self.keeper.as_ref().and_then(Process::status).filter(|status| !status.success());
+        let culprit = match (keeper, self.vmm.status(), self.files.status()) {
+            (Some(keeper), ..) => Culprit::Keeper(keeper),
+            (_, Some(vmm), files) if was_killed(&vmm) || !files.as_ref().is_some_and(was_killed) => {
                 Culprit::Vmm(vmm)
             }
-            (_, files) => Culprit::FileServer(files.unwrap_or_default()),
+            (.., files) => Culprit::FileServer(files.unwrap_or_default()),
         };
-        self.kill();
-        self.reap().await;
-        let _ = timeout(BLAME_TIMEOUT, self.console.closed()).await;
-        let _ = self.fault.set(fault::ended(self.blueprint.vmm, culprit, &self.console.text()));
+        (!self.processes().any(Process::ended_unseen)).then_some(culprit)
+    }
+
+    fn processes(&self) -> impl Iterator<Item = &Process> {
+        [&self.vmm, &self.files].into_iter().chain(&self.keeper)
     }
 
     fn kill(&self) {
-        self.vmm.kill();
-        self.files.kill();
+        self.processes().for_each(Process::kill);
     }
 
     async fn reap(&self) {
-        tokio::join!(self.vmm.reap(), self.files.reap());
+        let keeper = OptionFuture::from(self.keeper.as_ref().map(Process::reap));
+        tokio::join!(self.vmm.reap(), self.files.reap(), keeper);
     }
-}
-
-/// Blocks. Returns the VMM and then the file server.
-fn spawn(
-    id: &Id,
-    blueprint: &Blueprint,
-    launch: Launch,
-    vsock_socket: &Path,
-    files_socket: &Path,
-) -> Result<(process::Process, process::Process, Console, Stdio)> {
-    let Launch { command, env, workdir, rootfs, hidden, stdio, console, .. } = launch;
-    let stdio = Stdio::new(stdio).context("take the command's standard streams")?;
-    let (console, writer) = Console::start(console).context("set up the guest's console")?;
-    let errors: OwnedFd = writer.try_clone().context("share the guest's console")?;
-    let (hostname, listener) = (id.to_string(), listen_for_guest(files_socket)?);
-    let (files, workdir) =
-        files::spawn(files::Spec { hostname: hostname.clone(), workdir, rootfs, hidden, listener, errors })?;
-
-    let plan = image::Plan { hostname, command, env, workdir: workdir.into(), stdio: stdio.wiring() };
-    let spec = machine::Spec {
-        kernel: blueprint.kernel.path().into(),
-        initramfs: image::initramfs(&blueprint.kernel, &plan, &image::default_cache())?,
-        arguments: image::ARGUMENTS.into(),
-        vcpus: blueprint.vcpus,
-        memory_mib: blueprint.memory_mib,
-        vsock_socket: vsock_socket.into(),
-        files_socket: Some(files_socket.into()),
-        console: writer,
-    };
-    let vmm = match blueprint.vmm {
-        Vmm::Own => kvm::spawn(spec)?,
-        Vmm::Qemu { accelerated } => qemu::spawn(spec, accelerated)?,
-    };
-    Ok((vmm, files, console, stdio))
 }

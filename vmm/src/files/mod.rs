@@ -45,8 +45,13 @@ pub struct Spec {
 /// The executable must call [`main_if_file_server`]. The server ends when its frontend leaves, with
 /// status 0, or when this process does.
 pub fn spawn(spec: Spec) -> Result<(Process, PathBuf), Error> {
-    let view = View::new(&spec.hostname, &spec.workdir, spec.rootfs.as_deref(), &spec.hidden)?;
     let output = spec.errors.try_clone().context("duplicate the file server's descriptors")?;
+    spawn_with_log(spec, output)
+}
+
+/// As [`spawn`]. `output` takes what the guest writes to its [log](ringway_tunnel::stdio::LOG_FILE).
+pub fn spawn_with_log(spec: Spec, output: OwnedFd) -> Result<(Process, PathBuf), Error> {
+    let view = View::new(&spec.hostname, &spec.workdir, spec.rootfs.as_deref(), &spec.hidden)?;
     let (process, workdir) =
         helper::start_apart::<OsString>(NAME, [spec.listener.into(), output, spec.errors], &view)?;
     Ok((process, workdir.into()))

@@ -48,10 +48,9 @@ fn start_in<T: DeserializeOwned>(
     lifeline.set_read_timeout(Some(timeout)).context("bound a process's set-up")?;
     lifeline.set_write_timeout(Some(timeout)).context("bound a process's set-up")?;
     let pidfd = sys::launch(name, namespaces, [input, output, errors, far_end.into()])?;
-    let process = Process { pidfd, lifeline };
-    let answer = channel::send(&process.lifeline, plan)
-        .and_then(|()| channel::receive::<Result<T, Error>>(&process.lifeline))
-        .map_err(|error| silence(&process, error))??;
+    let answer = channel::send(&lifeline, plan).and_then(|()| channel::receive::<Result<T, Error>>(&lifeline));
+    let process = Process::new(pidfd, lifeline);
+    let answer = answer.map_err(|error| silence(&process, error))??;
     Ok((process, answer))
 }
 

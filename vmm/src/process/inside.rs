@@ -2,10 +2,11 @@
 
 use std::ffi::{CStr, OsString};
 use std::fs::{self, File};
-use std::io::{self, Read};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use rustix::fs::{FileType, fstat};
 use rustix::io::Errno;
@@ -18,9 +19,12 @@ use super::channel::{self, Plan};
 use super::error::{Context, Error};
 use super::forbidden::Stage;
 use super::{View, filter, scope, sys, view};
+use crate::keeper::{self, Term};
 
 /// The first process's `argv[0]` and its name in `ps`.
 pub(super) const NAME: &CStr = c"ringway-sandbox";
+
+static ON_CALL: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
 
 /// What the agent needs to know.
 #[derive(Debug)]
@@ -84,17 +88,23 @@ impl Handshake {
         Some(agent)
     }
 
+    /// `prompt` will run each time that a daemon calls the sandbox's keeper, as a new one does.
+    pub fn on_call(&self, prompt: impl Fn() + Send + Sync + 'static) {
+        let _ = ON_CALL.set(Box::new(prompt));
+    }
+
     fn report_failure<T>(&self, result: Result<T, Error>) -> Option<T> {
         // If this cannot be sent, nobody is left to tell.
         result.map_err(|error| channel::send(&self.lifeline, &Err::<(), _>(error))).ok()
     }
 
-    /// Exits when the host's end closes, and the kernel then kills the rest of the PID namespace.
+    /// Exits when the keeper says so, and the kernel then kills the rest of the PID namespace.
     /// `PR_SET_PDEATHSIG` would not do: it follows the spawning thread, not its process.
     fn watch_lifeline(&self) -> io::Result<()> {
-        let mut lifeline = self.lifeline.try_clone()?;
+        let lifeline = self.lifeline.try_clone()?;
         let watch = move || {
-            let _ = lifeline.read_exact(&mut [0]);
+            let prompt = |has_called| ON_CALL.get().filter(|_| has_called).map_or((), |prompt| prompt());
+            let _ = keeper::tend(lifeline.as_fd(), Term::Endless, prompt);
             std::process::exit(1)
         };
         std::thread::Builder::new().name("ringway-life".into()).spawn(watch).map(drop)

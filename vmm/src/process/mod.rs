@@ -2,7 +2,8 @@
 //!
 //! [`spawn`] runs the current executable again as PID 1 of new namespaces, and sends it a plan over a
 //! socket. That process calls [`enter`], which builds the file view and gives up every privilege, and
-//! then becomes the agent. The socket stays open as a lifeline: when it closes the sandbox ends.
+//! then becomes the agent. The socket stays open as a lifeline: when it closes the sandbox ends,
+//! unless its [keeper](crate::keeper) has been told to keep it.
 
 mod channel;
 mod error;
@@ -21,6 +22,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -66,11 +68,13 @@ pub struct Spec {
     pub host_network: bool,
 }
 
-/// A running sandbox. Dropping it kills and reaps it.
+/// A running sandbox. Dropping it kills and reaps it, unless it is [kept](crate::keeper::keep).
 #[derive(Debug)]
 pub struct Process {
     pidfd: OwnedFd,
-    lifeline: UnixStream,
+    /// Only its starter has one.
+    lifeline: Option<UnixStream>,
+    is_kept: AtomicBool,
 }
 
 /// Records the descriptor limit that commands will get. Call it before raising this process's own.
@@ -95,10 +99,9 @@ pub fn spawn(spec: Spec) -> Result<Process, Error> {
     let [input, output, errors] = spec.stdio;
     let namespaces = if spec.host_network { sys::Namespaces::AllButNetwork } else { sys::Namespaces::All };
     let pidfd = sys::launch(inside::NAME, namespaces, [input, output, errors, far_end.into()])?;
-    let process = Process { pidfd, lifeline };
-    channel::send(&process.lifeline, &plan)
-        .and_then(|()| channel::receive::<Result<(), Error>>(&process.lifeline))
-        .map_err(Error::no_answer)??;
+    let answer = channel::send(&lifeline, &plan).and_then(|()| channel::receive::<Result<(), Error>>(&lifeline));
+    let process = Process::new(pidfd, lifeline);
+    answer.map_err(Error::no_answer)??;
     Ok(process)
 }
 
@@ -138,6 +141,27 @@ fn check_host_name(name: &str) -> Result<(), Error> {
 }
 
 impl Process {
+    fn new(pidfd: OwnedFd, lifeline: UnixStream) -> Self {
+        Self { pidfd, lifeline: Some(lifeline), is_kept: AtomicBool::new(false) }
+    }
+
+    /// One that an earlier daemon has kept.
+    pub fn found(pidfd: OwnedFd) -> Self {
+        Self { pidfd, lifeline: None, is_kept: AtomicBool::new(true) }
+    }
+
+    pub fn is_kept(&self) -> bool {
+        self.is_kept.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn let_live(&self) {
+        self.is_kept.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn lifeline(&self) -> Option<BorrowedFd<'_>> {
+        self.lifeline.as_ref().map(AsFd::as_fd)
+    }
+
     /// Readable once the sandbox and all its processes are gone.
     pub fn pidfd(&self) -> BorrowedFd<'_> {
         self.pidfd.as_fd()
@@ -159,6 +183,9 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        if self.is_kept() {
+            return;
+        }
         self.kill();
         let ended =
             retry_on_intr(|| poll(&mut [PollFd::new(&self.pidfd, PollFlags::IN)], Some(&REAP_TIMEOUT)));
