@@ -50,6 +50,23 @@ pub const LAST_EVENTS_TIMEOUT: Duration = Duration::from_millis(200);
 /// How much of a sandbox's newest output is kept.
 pub const LOG_BYTES: u64 = 1 << 20;
 
+/// Changes that wait for the store's thread: a few for every sandbox. More are refused.
+pub const STORE_QUEUE: usize = 4 * MAX_SANDBOXES;
+/// Set aside for the store's write-ahead log, so that deleting works on a full disk.
+pub const STORE_LOG_BYTES: u64 = 256 << 10;
+/// The log is emptied once it has this many pages of 4 KiB, which leaves room for any one deletion.
+pub const STORE_LOG_PAGES: u32 = 24;
+/// A disk with less than this free is full, for a change that adds to the store.
+pub const STORE_SPARE_BYTES: u64 = 32 << 10;
+/// How long a change waits for another program that has locked the store.
+pub const STORE_BUSY_TIMEOUT: Duration = Duration::from_secs(2);
+/// SQLite takes 512, with the endings of its other files.
+pub const MAX_STORE_PATH_BYTES: usize = 490;
+/// Between tries for a port or a sandbox that a restarted daemon could not take back.
+pub const RESTORE_PAUSE: Duration = Duration::from_secs(1);
+/// The longest sleep towards a sandbox's deadline, as the wall clock may jump and the host may be suspended.
+pub const EXPIRY_POLL: Duration = Duration::from_secs(30);
+
 /// A configuration or key file.
 pub const MAX_FILE_BYTES: u64 = 1 << 20;
 /// An error's cause, which may quote the request.

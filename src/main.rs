@@ -1,7 +1,7 @@
 //! The `ringway` binary: the control plane.
 //!
 //! - [`sandbox`] starts and stops one sandbox. [`run`] uses it directly.
-//! - [`daemon`] keeps many, and [`api`] puts them on HTTP.
+//! - [`daemon`] keeps many, [`store`] remembers them, and [`api`] puts them on HTTP.
 //! - [`gateway`] opens the listeners for previews, and [`outbound`] lets sandboxes out, for both.
 //! - [`client`] calls the API.
 //! - [`doctor`] tries what they need of the host.
@@ -24,6 +24,7 @@ mod sandbox;
 mod secret;
 mod settings;
 mod signals;
+mod store;
 
 use std::process::ExitCode;
 

@@ -35,9 +35,12 @@ pub(super) async fn show(
 ) -> Result<Json<Value>> {
     let (public, spec) = (&registry.gateway.public, &sandbox.spec);
     let form = Form::parse(uri.query().unwrap_or_default(), now_unix())?;
-    let own = |field, address: Option<std::net::SocketAddr>| match address {
-        Some(address) => Ok(public.authority(reached, address.port())),
-        None => Err(missing(&sandbox, field)),
+    let ports = sandbox.own_ports();
+    let own = |field, address: Option<std::net::SocketAddr>, fault: Option<Error>| match (address, fault) {
+        // Another program may listen there, and must not be sent the token.
+        (_, Some(fault)) => Err(Code::NotReady.because(fault.cause, fault.remediation)),
+        (Some(address), None) => Ok(public.authority(reached, address.port())),
+        (None, None) => Err(missing(&sandbox, field)),
     };
     let endpoint = match form {
         Form::Internal if spec.secure_access => {
@@ -52,10 +55,10 @@ pub(super) async fn show(
         }
         Form::Usual if spec.network_mode == NetworkMode::Host => public.authority(reached, port.get()),
         Form::Usual if spec.http_port && port.get() == HTTP_PORT => {
-            own("http_port", sandbox.own_ports().http_address)?
+            own("http_port", ports.http_address, ports.http_fault)?
         }
         Form::Usual if spec.proxy_port => {
-            format!("{}/proxy/{port}", own("proxy_port", sandbox.own_ports().proxy_address)?)
+            format!("{}/proxy/{port}", own("proxy_port", ports.proxy_address, ports.proxy_fault)?)
         }
         Form::Usual => format!("{}/{}/{port}", public.gateway(reached), sandbox.id),
     };
@@ -143,7 +146,7 @@ pub(super) async fn preview(
 }
 
 pub(super) async fn rotate_token(Named(sandbox): Named) -> Result<Json<Value>> {
-    let token = sandbox.routes.rotate_token()?;
+    let token = sandbox.rotate_token().await?;
     tracing::info!("sandbox {} has a new token", sandbox.id);
     Ok(Json(json!({ "token": token })))
 }

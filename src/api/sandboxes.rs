@@ -29,9 +29,9 @@ pub(super) async fn show(Named(sandbox): Named) -> Response {
     Json(sandbox.view()).into_response()
 }
 
-pub(super) async fn delete(Named(sandbox): Named) -> Json<Value> {
-    sandbox.delete().await;
-    Json(json!({ "status": "terminated", "id": sandbox.id }))
+pub(super) async fn delete(Named(sandbox): Named) -> Result<Json<Value>> {
+    sandbox.delete().await?;
+    Ok(Json(json!({ "status": "terminated", "id": sandbox.id })))
 }
 
 pub(super) async fn ports(Named(sandbox): Named) -> Result<Json<Vec<Port>>> {

@@ -9,6 +9,7 @@ use super::Sandbox;
 use crate::error::{Code, Result};
 use crate::limits::HOST_PORT_TIMEOUT;
 use crate::outbound::Grant;
+use crate::store::Change;
 
 pub(super) struct HostPorts {
     /// Held for the whole of a change, and while the guest is first told.
@@ -17,8 +18,8 @@ pub(super) struct HostPorts {
 }
 
 impl HostPorts {
-    pub fn new(ports: &[NonZeroU16]) -> Result<Self> {
-        Ok(Self { turn: tokio::sync::Mutex::default(), grants: Mutex::new(Grant::all(ports)?) })
+    pub fn new(grants: Vec<Grant>) -> Self {
+        Self { turn: tokio::sync::Mutex::default(), grants: Mutex::new(grants) }
     }
 
     /// Revokes those of a removed guest, once no change is under way.
@@ -53,15 +54,22 @@ impl Sandbox {
 
         let error = match tell(guest, ports).await {
             Ok(busy) if !busy.contains(&port.get()) => {
-                if let Some(grant) = grant {
-                    self.host_ports.grants().push(grant);
-                    tracing::info!("sandbox {} is granted host port {port}", self.id);
+                let Some(grant) = grant else { return Ok(()) };
+                match self.write(Change::AddGrant(port.get())).await {
+                    Ok(()) => {
+                        self.host_ports.grants().push(grant);
+                        tracing::info!("sandbox {} is granted host port {port}", self.id);
+                        return Ok(());
+                    }
+                    Err(error) => error,
                 }
-                return Ok(());
             }
             Ok(_) => {
                 // One that was granted while the agent was away may have been busy ever since.
-                self.host_ports.remove(port.get());
+                if !is_new {
+                    self.write(Change::RemoveGrant(port.get())).await?;
+                    self.host_ports.remove(port.get());
+                }
                 Code::Conflict.because(
                     format!("a program in the sandbox holds port {port}"),
                     "Stop that program, or move the host's service to another port.",
@@ -78,10 +86,12 @@ impl Sandbox {
     pub async fn revoke(&self, port: NonZeroU16) -> Result<()> {
         let _turn = self.host_ports.turn.lock().await;
         let guest = self.guest_to_let_out("`host_ports`")?;
-        let _grant = self.host_ports.remove(port.get()).ok_or_else(|| {
+        if !self.host_ports().contains(&port.get()) {
             let cause = format!("the sandbox has not been granted host port {port}");
-            Code::NotFound.because(cause, "List its grants with GET …/host-ports.")
-        })?;
+            return Err(Code::NotFound.because(cause, "List its grants with GET …/host-ports."));
+        }
+        self.write(Change::RemoveGrant(port.get())).await?;
+        let _grant = self.host_ports.remove(port.get());
         // The host enforces this, whether or not the agent answers.
         let _ = tell(guest, self.host_ports()).await;
         tracing::info!("sandbox {} has lost host port {port}", self.id);

@@ -4,6 +4,7 @@
 //! so no race between them, and no caller that leaves, can strand a sandbox half made.
 
 mod counters;
+mod creation;
 mod events;
 mod forwards;
 mod host_ports;
@@ -12,11 +13,13 @@ mod own_ports;
 mod policy;
 mod record;
 mod registry;
+mod restore;
 mod routes;
 mod scratch;
 mod spec;
 mod state_dir;
 mod supervisor;
+mod view;
 mod watcher;
 
 use std::process::ExitCode;
@@ -28,10 +31,11 @@ pub use self::counters::METRICS;
 pub use self::forwards::{Forward, Kind};
 pub use self::log::Excerpt;
 pub use self::own_ports::HTTP_PORT;
-pub use self::record::{Sandbox, State, View};
+pub use self::record::Sandbox;
 pub use self::registry::Registry;
 pub use self::spec::{NetworkMode, Spec};
 use self::state_dir::StateDir;
+pub use self::view::{State, View};
 use crate::api::{self, Access};
 use crate::cli::ServeFlags;
 use crate::error::{Code, Result};
@@ -40,6 +44,7 @@ use crate::outbound::WayOut;
 use crate::sandbox::{MachineSettings, Runtime, Wishes, find_kernel};
 use crate::settings::{DEFAULT_GATEWAY_PORT, Settings, read_key};
 use crate::signals::Signals;
+use crate::store::Store;
 use crate::{console, planes};
 
 pub fn main(flags: ServeFlags) -> ExitCode {
@@ -59,6 +64,7 @@ fn serve(settings: Settings) -> Result<()> {
     runtime.block_on(async {
         let mut signals = Signals::catch([libc::SIGHUP, libc::SIGINT, libc::SIGTERM])?;
         let state_dir = StateDir::claim(&settings.state_dir)?;
+        let (store, saved) = Store::open(&settings)?;
         let access = match &settings.api_key_file {
             Some(path) => Access::KeyHolders(read_key(path)?),
             None => Access::OwnerOrKeyHolders(read_key(&state_dir.key_file().await?)?),
@@ -79,9 +85,10 @@ fn serve(settings: Settings) -> Result<()> {
         if let Some(address) = gateway.tls_address {
             tracing::info!("the TLS gateway listens on {address}");
         }
-        tracing::info!("the API listens on {}", listener.address());
 
-        let registry = Arc::new(Registry::new(proxy, gateway, way_out, state_dir, settings));
+        let registry = Arc::new(Registry::new(proxy, gateway, way_out, state_dir, store, settings));
+        registry.restore(saved.records).await?;
+        tracing::info!("the API listens on {}", listener.address());
         tokio::select! {
             never = listener.serve(Arc::clone(&registry), access) => match never {},
             never = registry.follow_rule_files() => match never {},
@@ -93,7 +100,7 @@ fn serve(settings: Settings) -> Result<()> {
             () = registry.close() => Ok(()),
             () = second_signal => Err(Code::Internal.because(
                 "a second signal cut the shutdown short",
-                "The sandboxes end with the daemon, and its next start clears the state dir.",
+                "Start the daemon again. It finishes the deletions that were under way.",
             )),
         }
     })

@@ -10,6 +10,7 @@ use super::events::Events;
 use crate::error::Result;
 use crate::outbound::describe;
 use crate::sandbox::Id;
+use crate::store::Change;
 
 const FIELD: &str = "a `network_policy`";
 
@@ -46,10 +47,12 @@ impl Sandbox {
         let guest = self.guest_to_let_out(FIELD)?;
         let mut policy = self.rules.egress.policy();
         change(&mut policy)?;
+        self.write(Change::Policy(policy.clone())).await?;
         self.rules.egress.set_policy(policy.clone());
         self.rules.is_given.store(true, Ordering::Relaxed);
         if let Some(guest) = guest {
-            guest.recheck().await?;
+            // This fails only for a guest that has gone, with its connections.
+            let _ = guest.recheck().await;
         }
         tracing::info!("sandbox {} has a new policy", self.id);
         Ok(policy)

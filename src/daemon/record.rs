@@ -1,184 +1,139 @@
 //! A sandbox as the daemon knows it. Everything here belongs to one lifetime, never to the id.
+//!
+//! A change is written to the store before it is made here, or is undone if the write fails. It is sent there only
+//! under a turn that the teardown waits for, or right after [`Sandbox::check_present`], so it never reaches a later
+//! holder of the id.
 
-use std::num::NonZeroU16;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use ringway_egress::Policy;
+use ringway_http::Backend;
 use ringway_proxy::{Counters, Guest, Port};
-use serde::Serialize;
 use tokio::sync::{SetOnce, watch};
 
 use super::Registry;
-use super::forwards::{Forward, Forwards, Kind};
+use super::forwards::Forwards;
 use super::host_ports::HostPorts;
 use super::log::{Excerpt, Log};
-use super::own_ports::OwnPorts;
+use super::own_ports::Doors;
 use super::policy::Rules;
 use super::routes::Routes;
 use super::spec::{NetworkMode, Spec};
 use crate::error::{Code, Error, Result};
 use crate::limits::SCAN_TIMEOUT;
-use crate::sandbox::{Id, Instance, Protocol};
+use crate::outbound::Grant;
+use crate::sandbox::{Anchor, Id, Instance, Runtime};
+use crate::store::{self, Change, Ending, Record, Store};
 
 pub struct Sandbox {
     pub id: Id,
     pub spec: Spec,
     pub routes: Routes,
-    created_at: SystemTime,
     pub mock: bool,
+    store: Store,
+    pub(super) created_at: SystemTime,
+    /// The workdir that is made for it, if it names none.
+    pub(super) scratch: Option<PathBuf>,
+    pub(super) stored: Stored,
     pub(super) forwards: Forwards,
+    pub(super) doors: Doors,
     pub(super) host_ports: HostPorts,
     pub(super) rules: Rules,
     /// As last read, so that totals never fall while it is being removed.
     pub(super) last_counters: watch::Sender<Counters>,
 
     // The supervisor fills these in.
-    pub(super) instance: OnceLock<Instance>,
-    pub(super) own_ports: OnceLock<OwnPorts>,
+    pub(super) instance: SetOnce<Instance>,
+    /// Why a stored sandbox has no instance yet.
+    pub(super) obstacle: watch::Sender<Option<Error>>,
     pub(super) log: OnceLock<Log>,
-    pub(super) scratch: OnceLock<std::path::PathBuf>,
+    pub(super) expires_at: OnceLock<SystemTime>,
     pub(super) started: SetOnce<()>,
     /// Its command has ended, and the log has the last output.
     pub(super) flushed: SetOnce<()>,
 
     /// Anyone may ask for its end.
     pub(super) doomed: SetOnce<()>,
+    /// The daemon stops, and is to let go of it.
+    pub(super) released: SetOnce<()>,
+    /// Its supervisor has finished.
+    pub(super) fate: SetOnce<Fate>,
+}
+
+/// What an earlier daemon knew. Of a new sandbox, nothing.
+pub(super) struct Stored {
+    pub anchor: Option<Anchor>,
+    pub has_connected: bool,
+    pub ending: Option<Ending>,
+}
+
+pub(super) enum Fate {
     /// Nothing is left of it, and its id is free.
-    pub(super) gone: SetOnce<()>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum State {
-    Starting,
-    Running,
-    Disconnected,
-    Exited,
-}
-
-/// A sandbox in the API's answers.
-#[derive(Serialize)]
-pub struct View<'a> {
-    id: &'a Id,
-    state: State,
-    #[serde(flatten)]
-    spec: &'a Spec,
-    host_ports: Vec<u16>,
-    network_policy: Option<Policy>,
-    runtime_reason: &'a str,
-    workdir: Option<std::borrow::Cow<'a, str>>,
-    token: String,
-    created_at: String,
-    forwards: Vec<Forward>,
-    #[serde(flatten)]
-    own_ports: OwnPorts,
-    exit_code: Option<i32>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    fault: Option<&'a Error>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    vhost_user_socket: Option<&'a str>,
+    Deleted,
+    /// It runs on, for the next daemon to find.
+    Released,
 }
 
 impl Sandbox {
-    pub(super) fn new(id: Id, mut spec: Spec, registry: &Registry) -> Result<Self> {
-        let Registry { gateway, way_out, events, settings, .. } = registry;
-        Ok(Self {
-            routes: Routes::new(gateway.web.clone(), id.clone(), &spec)?,
-            host_ports: HostPorts::new(&std::mem::take(&mut spec.host_ports))?,
-            rules: Rules::new(&way_out.authority, Arc::clone(events), id.clone(), spec.network_policy.take()),
+    pub(super) fn new(record: Record, grants: Vec<Grant>, registry: &Registry) -> Self {
+        let Registry { gateway, way_out, events, store, settings, .. } = registry;
+        let Record { id, spec, anchor, has_connected, ending, .. } = record;
+        Self {
+            routes: Routes::new(gateway.web.clone(), id.clone(), &spec, record.token),
+            host_ports: HostPorts::new(grants),
+            rules: Rules::new(&way_out.authority, Arc::clone(events), id.clone(), record.policy),
             id,
             spec,
-            created_at: SystemTime::now(),
             mock: settings.mock,
-            forwards: Forwards::new(settings.max_forwards),
+            store: store.clone(),
+            created_at: record.created_at,
+            scratch: record.scratch,
+            stored: Stored { anchor, has_connected, ending },
+            forwards: Forwards::new(settings.max_forwards, record.forwards),
+            doors: Doors::new(gateway.address.ip(), record.proxy_port, record.http_port),
             last_counters: watch::Sender::default(),
-            instance: OnceLock::new(),
-            own_ports: OnceLock::new(),
+            instance: SetOnce::new(),
+            obstacle: watch::Sender::default(),
             log: OnceLock::new(),
-            scratch: OnceLock::new(),
+            expires_at: record.expires_at.map_or_else(OnceLock::new, OnceLock::from),
             started: SetOnce::new(),
             flushed: SetOnce::new(),
             doomed: SetOnce::new(),
-            gone: SetOnce::new(),
-        })
-    }
-
-    pub fn state(&self) -> State {
-        let Some(instance) = self.instance.get().filter(|_| self.started.initialized()) else {
-            return if self.mock { State::Running } else { State::Starting };
-        };
-        if instance.exit_code().is_some() && (!instance.is_machine() || self.flushed.initialized()) {
-            return State::Exited;
-        }
-        match &*instance.guest().status().borrow() {
-            status if status.connected => State::Running,
-            status if status.connections > 0 => State::Disconnected,
-            _ => State::Starting,
+            released: SetOnce::new(),
+            fate: SetOnce::new(),
         }
     }
 
-    pub fn view(&self) -> View<'_> {
-        let state = self.state();
-        let exited = self.instance.get().filter(|_| state == State::Exited);
-        View {
-            id: &self.id,
-            state,
-            spec: &self.spec,
-            host_ports: self.host_ports(),
-            network_policy: self.rules.given(),
-            runtime_reason: &self.spec.runtime_reason,
-            workdir: self
-                .spec
-                .workdir
-                .as_deref()
-                .or(self.scratch.get().map(AsRef::as_ref))
-                .map(Path::to_string_lossy),
-            token: self.routes.token(),
-            created_at: humantime::format_rfc3339_seconds(self.created_at).to_string(),
-            forwards: self.forwards(),
-            own_ports: self.own_ports(),
-            exit_code: exited.and_then(Instance::exit_code),
-            fault: exited.and_then(Instance::fault),
-            vhost_user_socket: self.instance.get().and_then(Instance::frontend_socket),
-        }
+    /// Makes its routes known, before they lead anywhere.
+    pub(super) fn publish(&self) {
+        self.routes.publish(if self.mock { Backend::Mock } else { Backend::Starting });
     }
 
-    pub(super) fn lifetime(&self) -> Option<Duration> {
-        self.spec.ttl_seconds.map(|seconds| Duration::from_secs(seconds.get()))
+    pub(super) fn is_attached(&self) -> bool {
+        self.spec.runtime == Runtime::Attach
+    }
+
+    pub(super) fn workdir(&self) -> Option<&Path> {
+        self.spec.workdir.as_deref().or(self.scratch.as_deref())
+    }
+
+    pub(super) fn write(&self, change: Change) -> impl Future<Output = Result<()>> + use<> {
+        self.store.write(&self.id, change)
     }
 
     /// Returns once its listeners, connections and processes are gone.
-    pub async fn delete(&self) {
-        let _ = self.doomed.set(());
-        self.gone.wait().await;
-    }
-
-    pub fn forwards(&self) -> Vec<Forward> {
-        self.forwards.list()
-    }
-
-    pub async fn forward(
-        &self,
-        host_port: Option<NonZeroU16>,
-        guest_port: NonZeroU16,
-        kind: Kind,
-    ) -> Result<Forward> {
-        self.forwards.open(self.connected_guest()?, &self.routes, host_port, guest_port, kind).await
-    }
-
-    /// A plain forward to `guest_port`, opened only if there is none.
-    pub async fn any_forward(&self, guest_port: NonZeroU16) -> Result<Forward> {
-        self.forwards.find_or_open(self.connected_guest()?, guest_port).await
-    }
-
-    pub fn own_ports(&self) -> OwnPorts {
-        self.own_ports.get().copied().unwrap_or_default()
-    }
-
-    pub async fn close_forward(&self, host_port: u16, protocol: Option<Protocol>) -> Result<Forward> {
-        self.forwards.close(self.guest()?, host_port, protocol).await
+    pub async fn delete(&self) -> Result<()> {
+        if !self.doomed.initialized() {
+            self.check_present()?;
+            self.write(Change::Doom).await?;
+            let _ = self.doomed.set(());
+        }
+        match self.fate.wait().await {
+            Fate::Deleted => Ok(()),
+            // The next daemon finishes it.
+            Fate::Released => Err(store::stopping()),
+        }
     }
 
     /// What listens in the guest now.
@@ -208,13 +163,23 @@ impl Sandbox {
         *self.last_counters.borrow()
     }
 
-    fn guest(&self) -> Result<&Guest> {
-        self.refuse_mock()?;
+    /// Fails once it is being deleted, or let go.
+    pub(super) fn check_present(&self) -> Result<()> {
         if self.doomed.initialized() {
-            return Err(ringway_proxy::Error::Removed.into());
+            Err(ringway_proxy::Error::Removed.into())
+        } else if self.released.initialized() {
+            Err(store::stopping())
+        } else {
+            Ok(())
         }
-        let instance = self.instance.get().filter(|_| self.started.initialized());
-        Ok(instance.ok_or(ringway_proxy::Error::NotConnected)?.guest())
+    }
+
+    /// The guest of a sandbox that has been created. A stored one has none until it is taken back.
+    pub(super) fn guest_if_any(&self) -> Result<Option<&Guest>> {
+        self.refuse_mock()?;
+        self.check_present()?;
+        self.started.get().ok_or(ringway_proxy::Error::NotConnected)?;
+        Ok(self.instance.get().map(Instance::guest))
     }
 
     /// The guest that a change of `field` must reach. A mock has none, and one that starts later reads the record.
@@ -225,16 +190,13 @@ impl Sandbox {
                 "Create the sandbox without `network_mode`.",
             ));
         }
-        if self.doomed.initialized() {
-            return Err(ringway_proxy::Error::Removed.into());
-        }
+        self.check_present()?;
         Ok(self.instance.get().map(Instance::guest))
     }
 
     pub fn connected_guest(&self) -> Result<&Guest> {
-        let guest = self.guest()?;
-        let connected = guest.status().borrow().connected;
-        connected.then_some(guest).ok_or(Error::from(ringway_proxy::Error::NotConnected))
+        let guest = self.guest_if_any()?.filter(|guest| guest.status().borrow().connected);
+        guest.ok_or(Error::from(ringway_proxy::Error::NotConnected))
     }
 
     fn refuse_mock(&self) -> Result<()> {

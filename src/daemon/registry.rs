@@ -8,13 +8,15 @@ use ringway_proxy::Proxy;
 
 use super::counters::Totals;
 use super::events::Events;
-use super::{Sandbox, Spec, StateDir, forwards, supervisor};
+use super::{Sandbox, Spec, StateDir, forwards, scratch, supervisor};
 use crate::error::{Code, Result};
 use crate::gateway::Gateway;
 use crate::limits::MAX_SANDBOXES;
-use crate::outbound::WayOut;
-use crate::sandbox::Id;
+use crate::outbound::{Grant, WayOut};
+use crate::sandbox::{Id, Runtime};
+use crate::secret::Secret;
 use crate::settings::Settings;
+use crate::store::{self, Change, Record, Store};
 
 pub struct Registry {
     table: Mutex<Table>,
@@ -23,6 +25,7 @@ pub struct Registry {
     pub way_out: WayOut,
     pub events: Arc<Events>,
     pub(super) state_dir: StateDir,
+    pub(super) store: Store,
     pub settings: Settings,
 }
 
@@ -40,30 +43,37 @@ impl Registry {
         gateway: Gateway,
         way_out: WayOut,
         state_dir: StateDir,
+        store: Store,
         settings: Settings,
     ) -> Self {
         let events = Arc::new(Events::new());
-        Self { table: Mutex::default(), proxy, gateway, way_out, events, state_dir, settings }
+        Self { table: Mutex::default(), proxy, gateway, way_out, events, state_dir, store, settings }
     }
 
     /// Returns once the sandbox is ready. After an error, nothing is left of it.
     pub async fn create(self: &Arc<Self>, mut spec: Spec) -> Result<Arc<Sandbox>> {
-        let Settings { max_forwards, .. } = self.settings;
+        let Settings { mock, max_forwards, .. } = self.settings;
         spec.settle(&self.settings).await?;
         if spec.ports.len() > max_forwards {
             return Err(forwards::too_many(max_forwards));
         }
         let id = spec.id.take().map_or_else(Id::generate, Ok)?;
-        let sandbox = Arc::new(Sandbox::new(id, spec, self)?);
+        let needs_scratch = spec.workdir.is_none() && spec.runtime != Runtime::Attach && !mock;
+        let scratch = needs_scratch.then(|| scratch::choose(&id)).transpose()?;
+        let record = Record::new(id, spec, Secret::generate()?, scratch);
+        let (grants, begin) = (Grant::all(&record.grants)?, Change::begin(&record));
+        let sandbox = Arc::new(Sandbox::new(record, grants, self));
         self.insert(&sandbox)?;
-        supervisor::start(Arc::clone(self), Arc::clone(&sandbox)).await?;
+        // With no wait between, so that no change of the sandbox reaches the store first.
+        let begun = sandbox.write(begin);
+        supervisor::create(Arc::clone(self), Arc::clone(&sandbox), begun).await?;
         Ok(sandbox)
     }
 
     fn insert(&self, sandbox: &Arc<Sandbox>) -> Result<()> {
         let mut table = self.table();
         if table.closed {
-            Err(Code::NotReady.because("the daemon is stopping", "Start it again."))
+            Err(store::stopping())
         } else if table.sandboxes.contains_key(&sandbox.id) {
             let cause = format!("the id `{}` is taken", sandbox.id);
             Err(Code::Conflict.because(cause, "Delete that sandbox, choose another id, or leave `id` out."))
@@ -74,6 +84,10 @@ impl Registry {
             table.sandboxes.insert(sandbox.id.clone(), Arc::clone(sandbox));
             Ok(())
         }
+    }
+
+    pub(super) fn put_back(&self, sandbox: &Arc<Sandbox>) {
+        self.table().sandboxes.insert(sandbox.id.clone(), Arc::clone(sandbox));
     }
 
     /// Frees the id of a sandbox that has stopped.
@@ -123,15 +137,15 @@ impl Registry {
         std::future::pending().await
     }
 
-    /// Deletes every sandbox, all at once, and refuses new ones.
+    /// Lets go of every sandbox, which runs on, and refuses further changes. Creations under way fail.
     pub(super) async fn close(&self) {
         self.table().closed = true;
         let sandboxes = self.list();
-        sandboxes.iter().for_each(|sandbox| _ = sandbox.doomed.set(()));
+        sandboxes.iter().for_each(|sandbox| _ = sandbox.released.set(()));
         for sandbox in sandboxes {
-            sandbox.gone.wait().await;
+            sandbox.fate.wait().await;
         }
-        tokio::join!(self.events.close(), self.way_out.log.flush());
+        tokio::join!(self.store.close(), self.events.close(), self.way_out.log.flush());
         if let Some(log) = &self.gateway.access_log {
             log.flush().await;
         }

@@ -6,10 +6,11 @@ use arc_swap::ArcSwap;
 use ringway_http::{Backend, Site, SiteOptions};
 use ringway_proxy::Web;
 
-use super::Spec;
+use super::{Sandbox, Spec};
 use crate::error::Result;
 use crate::sandbox::{HostHeader, Id};
 use crate::secret::Secret;
+use crate::store::Change;
 
 pub struct Routes {
     web: Web,
@@ -17,20 +18,22 @@ pub struct Routes {
     options: SiteOptions,
     /// Gated forwards read it from their core.
     token: Arc<ArcSwap<Secret>>,
+    /// Held while the token is replaced, so that the store and the routes end with the same one.
+    turn: tokio::sync::Mutex<()>,
     /// `None` while the id is not this sandbox's to publish. It is held while the data plane is told, so that the
     /// last change is the one in force.
     backend: Mutex<Option<Backend>>,
 }
 
 impl Routes {
-    pub(super) fn new(web: Web, id: Id, spec: &Spec) -> Result<Self> {
+    pub(super) fn new(web: Web, id: Id, spec: &Spec, token: Secret) -> Self {
         let options = SiteOptions {
             secure_access: spec.secure_access,
             rewrite_host: spec.host_header == HostHeader::Rewrite,
             keep_prefix: spec.keep_prefix,
         };
-        let token = Arc::new(ArcSwap::from_pointee(Secret::generate()?));
-        Ok(Self { web, id, options, token, backend: Mutex::default() })
+        let token = Arc::new(ArcSwap::from_pointee(token));
+        Self { web, id, options, token, turn: tokio::sync::Mutex::default(), backend: Mutex::default() }
     }
 
     pub(super) fn publish(&self, backend: Backend) {
@@ -55,15 +58,12 @@ impl Routes {
         move |offered| token.load().matches(offered)
     }
 
-    /// Returns the new token. The old one, and every link, cookie and route signed with it, is now refused.
-    pub fn rotate_token(&self) -> Result<String> {
+    fn replace_token(&self, token: Secret) {
         let current = self.backend();
-        if current.is_none() {
-            return Err(ringway_proxy::Error::Removed.into());
+        self.token.store(token.into());
+        if current.is_some() {
+            self.web.publish(self.site_of(*current));
         }
-        self.token.store(Secret::generate()?.into());
-        self.web.publish(self.site_of(*current));
-        Ok(self.token())
     }
 
     /// What signs its links.
@@ -78,5 +78,17 @@ impl Routes {
 
     fn backend(&self) -> MutexGuard<'_, Option<Backend>> {
         self.backend.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Sandbox {
+    /// Returns the new token. The old one, and every link, cookie and route signed with it, is now refused.
+    pub async fn rotate_token(&self) -> Result<String> {
+        let _turn = self.routes.turn.lock().await;
+        self.check_present()?;
+        let token = Secret::generate()?;
+        self.write(Change::Token(token.reveal().into())).await?;
+        self.routes.replace_token(token);
+        Ok(self.routes.token())
     }
 }

@@ -1,29 +1,37 @@
 //! The workdir of a sandbox that names none: a new, empty folder that goes when the sandbox does.
 
 use std::ffi::{CStr, CString};
-use std::fs::{self, Permissions};
+use std::fs::{self, DirBuilder};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, Dir, Mode, OFlags, chmod, openat, renameat, unlinkat};
 use rustix::io::Errno;
+use rustix::process::geteuid;
 
 use crate::error::{Context, Result};
 use crate::sandbox::Id;
 use crate::secret::random_hex;
 
-pub(super) fn create(id: &Id) -> Result<PathBuf> {
-    let prefix = format!("ringway-{id}-");
-    let folder =
-        tempfile::Builder::new().prefix(&prefix).permissions(Permissions::from_mode(0o700)).tempdir();
-    Ok(folder.context("make a workdir in $TMPDIR")?.keep())
+/// A path that nobody can guess. It is stored before the folder is made.
+pub(super) fn choose(id: &Id) -> Result<PathBuf> {
+    let name = format!("ringway-{id}-{}", random_hex::<6>()?);
+    std::path::absolute(std::env::temp_dir().join(name)).context("find $TMPDIR")
+}
+
+pub(super) fn create(path: &Path) -> Result<()> {
+    DirBuilder::new().mode(0o700).create(path).context("make a workdir in $TMPDIR")
 }
 
 pub(super) async fn remove(path: PathBuf) {
     let _ = tokio::task::spawn_blocking(move || {
-        if let Err(error) = fs::remove_dir(&path).or_else(|_| remove_tree(&path)) {
+        // It may never have been made. After a reboot, anyone may have made another with its name.
+        let is_ours = |status: fs::Metadata| status.is_dir() && status.uid() == geteuid().as_raw();
+        if path.symlink_metadata().is_ok_and(is_ours)
+            && let Err(error) = fs::remove_dir(&path).or_else(|_| remove_tree(&path))
+        {
             tracing::warn!("cannot remove {}: {error}", path.display());
         }
     })
@@ -81,7 +89,8 @@ mod tests {
 
     #[test]
     fn a_deep_locked_tree_goes_and_what_it_links_to_stays() {
-        let (outside, path) = (tempfile::tempdir().unwrap(), create(&"deep".parse().unwrap()).unwrap());
+        let (outside, path) = (tempfile::tempdir().unwrap(), choose(&"deep".parse().unwrap()).unwrap());
+        create(&path).unwrap();
         fs::write(outside.path().join("kept"), "").unwrap();
         let mut folder = unlock(CWD, &path).unwrap();
         for _ in 0..1000 {

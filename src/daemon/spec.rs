@@ -1,4 +1,6 @@
 //! What a caller asks of a sandbox: the body of `POST /v1/sandboxes`.
+//!
+//! The store keeps it as JSON, so a field that is renamed or removed needs a migration.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::{NonZeroU16, NonZeroU32, NonZeroU64};
@@ -39,11 +41,11 @@ pub struct Spec {
     memory_mib: Option<NonZeroU32>,
     pub identity_headers: bool,
 
-    // These can change, so the sandbox takes them away.
+    // These can change, so the record takes them away.
     #[serde(skip_serializing)]
-    pub(super) host_ports: Vec<NonZeroU16>,
+    pub host_ports: Vec<NonZeroU16>,
     #[serde(skip_serializing)]
-    pub(super) network_policy: Option<Policy>,
+    pub network_policy: Option<Policy>,
 
     // The daemon fills these in.
     #[serde(skip)]

@@ -2,11 +2,13 @@
 //!
 //! ```text
 //! api-key                          the generated key
+//! state.db, mock.db                the store, with its `-wal` and `-shm`
 //! sandboxes/<id>/vhost-user.sock
 //! sandboxes/<id>/files.sock        only while a virtual machine starts
 //! sandboxes/<id>/output            the newest output, as a ring
 //! ```
 
+use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -22,7 +24,7 @@ const SANDBOXES: &str = "sandboxes";
 pub struct StateDir {
     path: PathBuf,
     /// Holds the lock.
-    _handle: File,
+    handle: File,
 }
 
 /// One sandbox's files.
@@ -31,12 +33,10 @@ pub struct Folder {
 }
 
 impl StateDir {
-    /// Makes or checks the folder, locks it, and clears what a killed daemon left in it.
+    /// Makes or checks the folder, and locks it. It touches nothing in it.
     pub fn claim(path: &Path) -> Result<Self> {
         let action = format!("use {} as the state dir", path.display());
-        let make =
-            |path: &Path| DirBuilder::new().recursive(true).mode(PRIVATE).create(path).context(&action);
-        make(path)?;
+        make_private(path).context(&action)?;
         let path = path.canonicalize().context(&action)?;
         let handle = File::open(&path).context(&action)?;
 
@@ -62,15 +62,22 @@ impl StateDir {
             ),
             TryLockError::Error(error) => Error::io(&action, error),
         })?;
+        Ok(Self { path, handle })
+    }
 
-        make(&path.join(SANDBOXES))?;
-        for entry in fs::read_dir(path.join(SANDBOXES)).context(&action)?.flatten() {
-            let folder = Folder { path: entry.path() };
-            // Only our own names go, in case the folder is not what we take it for.
-            folder.files().iter().for_each(|file| _ = fs::remove_file(file));
-            let _ = fs::remove_dir(folder.path);
+    /// Clears the folders of sandboxes that are not known.
+    pub fn sweep(&self, is_known: impl Fn(&OsStr) -> bool) -> Result<()> {
+        let path = self.path.join(SANDBOXES);
+        let entries = make_private(&path).and_then(|()| fs::read_dir(&path));
+        for entry in entries.context(format_args!("use {}", path.display()))?.flatten() {
+            if !is_known(&entry.file_name()) {
+                let folder = Folder { path: entry.path() };
+                // Only our own names go, in case the folder is not what we take it for.
+                folder.files().iter().for_each(|file| _ = fs::remove_file(file));
+                let _ = fs::remove_dir(folder.path);
+            }
         }
-        Ok(Self { path, _handle: handle })
+        Ok(())
     }
 
     /// The generated key's file, made on first use.
@@ -82,7 +89,8 @@ impl StateDir {
                 let file = create_private(&draft).await?;
                 file.write_all_at(line.into_bytes(), 0).await.0?;
                 file.sync_data().await?;
-                tokio_uring::fs::rename(&draft, &path).await
+                tokio_uring::fs::rename(&draft, &path).await?;
+                self.handle.sync_all()
             };
             write.await.context(format_args!("write {}", path.display()))?;
         }
@@ -125,6 +133,10 @@ impl Folder {
             _ => {}
         }
     }
+}
+
+fn make_private(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(PRIVATE).create(path)
 }
 
 pub async fn create_private(path: &Path) -> io::Result<tokio_uring::fs::File> {

@@ -1,36 +1,39 @@
-//! A sandbox's life: start, wait for its deletion or its time to run out, stop.
+//! A sandbox's life in this daemon: it is created or restored, watched, and then deleted or left to the next.
 
+use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use ringway_http::Backend;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{sleep, timeout};
 
-use super::log::Log;
-use super::own_ports::OwnPorts;
-use super::state_dir::Folder;
+use super::record::Fate;
 use super::watcher::Watcher;
-use super::{Kind, NetworkMode, Registry, Sandbox, scratch};
-use crate::error::{Code, Error, Result};
-use crate::limits::FLUSH_TIMEOUT;
-use crate::sandbox::{Instance, Launch, Runtime};
+use super::{Registry, Sandbox, creation, restore, scratch};
+use crate::error::Result;
+use crate::limits::{EXPIRY_POLL, FLUSH_TIMEOUT};
+use crate::store::{Change, Ending};
 
-/// Starts the task that owns `sandbox`, and waits until the sandbox is ready or has been cleared away.
-pub(super) async fn start(registry: Arc<Registry>, sandbox: Arc<Sandbox>) -> Result<()> {
-    sandbox.routes.publish(if sandbox.mock { Backend::Mock } else { Backend::Starting });
+/// Starts the task that owns a new `sandbox`, and waits until it is ready or has been cleared away. `begun` is
+/// its first write to the store.
+pub(super) async fn create(
+    registry: Arc<Registry>,
+    sandbox: Arc<Sandbox>,
+    begun: impl Future<Output = Result<()>> + 'static,
+) -> Result<()> {
+    sandbox.publish();
     let (ready, is_ready) = oneshot::channel();
     let life = tokio_uring::spawn(async move {
-        let folder = registry.state_dir.folder(&sandbox.id);
-        let mut watcher = Watcher::created(&registry.events, &sandbox);
-        let outcome = live(&registry, &sandbox, &folder, &mut watcher, ready).await;
-        tear_down(&sandbox, &folder).await;
-        watcher.deleted(outcome.as_ref().err());
-        registry.forget(&sandbox);
-        let _ = sandbox.gone.set(());
-        match &outcome {
-            Ok(()) => tracing::info!("sandbox {} is deleted", sandbox.id),
-            Err(error) => tracing::warn!("sandbox {} did not start: {error}", sandbox.id),
+        let mut watcher = Watcher::new("sandbox.created", &registry.events, &sandbox);
+        let outcome = creation::set_up(&registry, &sandbox, begun).await;
+        if outcome.is_ok() {
+            watcher.look();
+            // The caller may have left. The sandbox stays, as it would had the answer been lost on the way.
+            let _ = ready.send(());
+            live(&sandbox, &mut watcher, std::future::pending()).await;
         }
+        end(&registry, &sandbox, watcher, &outcome).await;
         outcome
     });
     match is_ready.await {
@@ -39,144 +42,118 @@ pub(super) async fn start(registry: Arc<Registry>, sandbox: Arc<Sandbox>) -> Res
     }
 }
 
-/// Returns when the sandbox should end. An error means that it never became ready.
-async fn live(
-    registry: &Registry,
-    sandbox: &Sandbox,
-    folder: &Folder,
-    watcher: &mut Watcher<'_>,
-    ready: oneshot::Sender<()>,
-) -> Result<()> {
-    let (id, began) = (&sandbox.id, Instant::now());
-    if !sandbox.mock {
-        set_up(registry, sandbox, folder).await?;
-    }
-    let _ = sandbox.started.set(());
-    watcher.look();
-    // The caller may have left. The sandbox stays, as it would had the answer been lost on the way.
-    let _ = ready.send(());
-    let (runtime, reason) = (sandbox.spec.runtime.name(), &sandbox.spec.runtime_reason);
-    tracing::info!("sandbox {id} is created ({runtime}, {:.1?}); why {runtime}: {reason}", began.elapsed());
+/// Starts the task that owns a stored `sandbox`. The answer comes once it has been taken back as far as that is
+/// possible now or, if it is doomed, once it has been cleared away.
+pub(super) fn resume(registry: Arc<Registry>, sandbox: Arc<Sandbox>) -> oneshot::Receiver<()> {
+    let (settled, is_settled) = oneshot::channel();
+    tokio_uring::spawn(async move {
+        let mut watcher = Watcher::new("sandbox.restored", &registry.events, &sandbox);
+        let is_whole = restore::take_back(&registry, &sandbox).await;
+        if !sandbox.doomed.initialized() {
+            let _ = settled.send(());
+            live(&sandbox, &mut watcher, restore::keep_trying(&registry, &sandbox, is_whole)).await;
+        }
+        end(&registry, &sandbox, watcher, &Ok(())).await;
+    });
+    is_settled
+}
 
-    let expiry = async {
-        sleep_until(Instant::now() + sandbox.lifetime()?).await;
-        Some(())
-    };
-    let log_exit = async {
-        let instance = sandbox.instance.get()?;
-        let code = instance.exited().await;
+/// Returns when the sandbox should end, or the daemon stops.
+async fn live(sandbox: &Sandbox, watcher: &mut Watcher<'_>, chore: impl Future<Output = Infallible>) {
+    tokio::select! {
+        biased;
+        _ = sandbox.doomed.wait() => {}
+        _ = sandbox.released.wait() => return,
+        () = expiry(sandbox) => {
+            tracing::info!("sandbox {} has run out of time", sandbox.id);
+            let _ = sandbox.doomed.set(());
+            // If this fails, the next daemon still finds that its time is up.
+            let _ = sandbox.write(Change::Doom).await;
+        }
+        never = record_exit(sandbox) => match never {},
+        never = record_first_connection(sandbox) => match never {},
+        never = watcher.follow() => match never {},
+        never = chore => match never {},
+    }
+    watcher.look();
+}
+
+async fn expiry(sandbox: &Sandbox) {
+    let Some(deadline) = sandbox.expires_at.get() else { return std::future::pending().await };
+    while let Ok(left) = deadline.duration_since(SystemTime::now()) {
+        sleep(left.min(EXPIRY_POLL)).await;
+    }
+}
+
+async fn record_exit(sandbox: &Sandbox) -> Infallible {
+    if sandbox.stored.ending.is_none() {
+        let (id, instance) = (&sandbox.id, sandbox.instance.wait().await);
+        let exit_code = instance.exited().await;
+        let fault = instance.fault().cloned();
+        // The store reports its own failure. The next daemon then asks the sandbox.
+        let written = sandbox.write(Change::End(Ending { exit_code, fault: fault.clone() }));
         // Whoever sees the state `exited` reads the log next.
         let _ = timeout(FLUSH_TIMEOUT, instance.flush()).await;
         let _ = sandbox.flushed.set(());
-        match instance.fault() {
+        let _ = written.await;
+        match fault {
             Some(fault) => tracing::warn!("sandbox {id} has failed: {fault}"),
-            None => tracing::info!("sandbox {id} has exited with status {code}"),
+            None => tracing::info!("sandbox {id} has exited with status {exit_code}"),
         }
-        None::<()>
-    };
-    tokio::select! {
-        _ = sandbox.doomed.wait() => {}
-        Some(()) = expiry => tracing::info!("sandbox {id} has run out of time"),
-        Some(()) = log_exit => {}
-        never = watcher.follow() => match never {},
     }
-    watcher.look();
-    Ok(())
+    std::future::pending().await
 }
 
-/// Records each part as soon as it exists, for [`tear_down`] to find.
-async fn set_up(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Result<()> {
-    folder.create().await?;
-    let launch = match sandbox.spec.runtime {
-        Runtime::Attach => None,
-        _ => Some(prepare_launch(registry, sandbox, folder)?),
-    };
-    let instance = start_instance(registry, sandbox, folder, launch).await?;
-    for &port in &sandbox.spec.ports {
-        sandbox.forwards.open(instance.guest(), &sandbox.routes, None, port, Kind::default()).await?;
-    }
-    let _ = sandbox.own_ports.set(OwnPorts::open(&registry.gateway, sandbox, instance.guest()).await?);
-    tokio::select! {
-        biased;
-        _ = sandbox.doomed.wait() => {
-            Err(Code::Conflict.because("the sandbox was deleted while it started", "Create it again."))
+/// It tells `starting` from `disconnected` after a restart. Only an attached guest's comes after its creation.
+async fn record_first_connection(sandbox: &Sandbox) -> Infallible {
+    if sandbox.is_attached() && !sandbox.stored.has_connected {
+        let mut status = sandbox.instance.wait().await.guest().status();
+        if status.wait_for(|status| status.connections > 0).await.is_ok() {
+            let _ = sandbox.write(Change::Connected).await;
         }
-        ready = instance.ready() => match ready {
-            Ok(()) => {
-                sandbox.routes.publish(Backend::Guest(instance.guest().place()));
-                Ok(())
-            }
-            // This one quotes the console.
-            Err(error) if instance.is_machine() => Err(error),
-            Err(error) => Err(with_last_words(error, sandbox).await),
-        },
+    }
+    std::future::pending().await
+}
+
+/// An error in `outcome` means that the sandbox never became ready.
+async fn end(registry: &Registry, sandbox: &Sandbox, watcher: Watcher<'_>, outcome: &Result<()>) {
+    if outcome.is_ok() && !sandbox.doomed.initialized() {
+        // Not 404: it will be back.
+        sandbox.routes.publish(Backend::Starting);
+        if let Some(instance) = sandbox.instance.get() {
+            instance.release().await;
+        }
+        let _ = sandbox.fate.set(Fate::Released);
+        return;
+    }
+    tear_down(registry, sandbox).await;
+    watcher.deleted(outcome.as_ref().err());
+    registry.forget(sandbox);
+    let _ = sandbox.fate.set(Fate::Deleted);
+    match outcome {
+        Ok(()) => tracing::info!("sandbox {} is deleted", sandbox.id),
+        Err(error) => tracing::warn!("sandbox {} did not start: {error}", sandbox.id),
     }
 }
 
-async fn start_instance<'a>(
-    Registry { proxy, way_out, .. }: &Registry,
-    sandbox: &'a Sandbox,
-    folder: &Folder,
-    launch: Option<Launch>,
-) -> Result<&'a Instance> {
-    let Sandbox { id, spec, host_ports, rules, .. } = sandbox;
-    // A change of grants or policy then comes either before the guest is told, or after it can be found.
-    let _turns = (host_ports.turn.lock().await, rules.turn.lock().await);
-    let outbound =
-        way_out.outbound(id, Arc::clone(&rules.egress), spec.identity_headers, sandbox.host_ports());
-    let instance = match &spec.vsock_uds {
-        Some(path) => Instance::attach_hybrid(proxy, id, path, outbound).await?,
-        None => {
-            let outbound = (spec.network_mode == NetworkMode::Bridge).then_some(outbound);
-            Instance::start(proxy, id, folder.socket(), launch, outbound).await?
-        }
-    };
-    Ok(sandbox.instance.get_or_init(|| instance))
-}
-
-fn prepare_launch(registry: &Registry, sandbox: &Sandbox, folder: &Folder) -> Result<Launch> {
-    let spec = &sandbox.spec;
-    let workdir = match &spec.workdir {
-        Some(workdir) => workdir,
-        None => {
-            let scratch = scratch::create(&sandbox.id)?;
-            sandbox.scratch.get_or_init(|| scratch)
-        }
-    };
-    sandbox.log.get_or_init(|| Log::resume(&folder.output()));
-    Ok(Launch {
-        machine: spec.machine.clone(),
-        command: spec.command.iter().map(Into::into).collect(),
-        env: spec.env.iter().map(|(name, value)| (name.into(), value.into())).collect(),
-        workdir: workdir.clone(),
-        rootfs: spec.rootfs.clone(),
-        hidden: registry.settings.hidden.clone(),
-        stdio: None,
-        terminal: false,
-        host_network: spec.network_mode == NetworkMode::Host,
-    })
-}
-
-/// The output is about to be deleted, and its end may say what went wrong.
-async fn with_last_words(error: Error, sandbox: &Sandbox) -> Error {
-    let output = sandbox.logs(0).await.unwrap_or_default();
-    match output.text.lines().next_back() {
-        Some(line) => error.code.because(format!("{error}; its last output was {line:?}"), error.remediation),
-        None => error,
-    }
-}
-
-async fn tear_down(sandbox: &Sandbox, folder: &Folder) {
+async fn tear_down(registry: &Registry, sandbox: &Sandbox) {
     let _ = sandbox.doomed.set(());
     sandbox.routes.withdraw();
     if let Some(instance) = sandbox.instance.get() {
         sandbox.counters().await;
         instance.stop().await;
+    } else if let Some(anchor) = &sandbox.stored.anchor {
+        anchor.kill();
     }
     sandbox.forwards.clear().await;
     sandbox.host_ports.clear().await;
-    if let Some(scratch) = sandbox.scratch.get() {
+    if let Some(scratch) = &sandbox.scratch {
         scratch::remove(scratch.clone()).await;
     }
-    folder.remove().await;
+    // A real sandbox may have the same id, and that folder.
+    if !sandbox.mock {
+        registry.state_dir.folder(&sandbox.id).remove().await;
+    }
+    // If this fails, the record is of a kind that the next daemon clears away.
+    let _ = sandbox.write(Change::Forget).await;
 }

@@ -23,33 +23,31 @@ pub(super) struct Watcher<'a> {
 }
 
 impl<'a> Watcher<'a> {
-    pub fn created(events: &'a Events, sandbox: &'a Sandbox) -> Self {
+    /// `first_event` says how the sandbox came to this daemon.
+    pub fn new(first_event: &'static str, events: &'a Events, sandbox: &'a Sandbox) -> Self {
         let state = sandbox.state();
-        let details = json!({ "state": state, "runtime": sandbox.spec.runtime });
-        events.publish("sandbox.created", &sandbox.id, details);
+        events.publish(first_event, &sandbox.id, json!({ "state": state, "runtime": sandbox.spec.runtime }));
         Self { events, sandbox, state, connections: 0, ports: BTreeSet::new(), recent: 0 }
     }
 
     /// Looks whenever the agent reports, or the sandbox exits.
     pub async fn follow(&mut self) -> Infallible {
-        if let Some(instance) = self.sandbox.instance.get() {
-            let (mut status, mut is_followed) = (instance.guest().status(), true);
-            loop {
-                self.look();
-                // A guest chooses how often its ports change and its agent returns, and must not crowd out the
-                // others' events.
-                tokio::time::sleep(GUEST_EVENT_PAUSE * std::mem::take(&mut self.recent)).await;
-                tokio::select! {
-                    Ok(()) = status.changed() => {}
-                    _ = self.sandbox.flushed.wait(), if self.state != State::Exited => {}
-                    () = self.events.until_followed(&self.sandbox.id, !is_followed) => {
-                        is_followed = !is_followed;
-                        instance.guest().watch_ports(is_followed);
-                    }
+        let instance = self.sandbox.instance.wait().await;
+        let (mut status, mut is_followed) = (instance.guest().status(), true);
+        loop {
+            self.look();
+            // A guest chooses how often its ports change and its agent returns, and must not crowd out the
+            // others' events.
+            tokio::time::sleep(GUEST_EVENT_PAUSE * std::mem::take(&mut self.recent)).await;
+            tokio::select! {
+                Ok(()) = status.changed() => {}
+                _ = self.sandbox.flushed.wait(), if self.state != State::Exited => {}
+                () = self.events.until_followed(&self.sandbox.id, !is_followed) => {
+                    is_followed = !is_followed;
+                    instance.guest().watch_ports(is_followed);
                 }
             }
         }
-        std::future::pending().await
     }
 
     /// Publishes what has changed.
@@ -79,8 +77,11 @@ impl<'a> Watcher<'a> {
 
     fn enter(&mut self, state: State) {
         if std::mem::replace(&mut self.state, state) != state {
-            let exited = self.sandbox.instance.get().filter(|_| state == State::Exited);
-            let details = json!({ "state": state, "exit_code": exited.and_then(|it| it.exit_code()) });
+            let ending = self.sandbox.ending().filter(|_| state == State::Exited);
+            let mut details = json!({ "state": state, "exit_code": ending.as_ref().map(|it| it.exit_code) });
+            if let Some(fault) = ending.and_then(|ending| ending.fault) {
+                details["fault"] = json!(fault);
+            }
             self.events.publish("sandbox.state", &self.sandbox.id, details);
             self.recent += 1;
         }

@@ -27,8 +27,13 @@ impl Grant {
         if held >= MAX_HOST_PORTS {
             return Err(too_many());
         }
+        Ok(Self::restore(port))
+    }
+
+    /// One that was made before a restart. While its port is one of our own, the data plane denies it.
+    pub fn restore(port: NonZeroU16) -> Self {
         *grants().entry(port.get()).or_default() += 1;
-        Ok(Self(port.get()))
+        Self(port.get())
     }
 
     /// Those that a sandbox starts with. A port that is named twice is granted once.

@@ -186,6 +186,7 @@ fn a_daemon_that_stops_tells_its_last_events_and_ends_the_stream() {
     let mut reader = dial(daemon.api.address());
     reader.write_all(REQUEST).unwrap();
     read_head(&reader);
+    sandbox.delete();
     assert!(daemon.stop(Signal::TERM).success());
     let text = std::io::read_to_string(reader).unwrap();
     assert!(text.contains("event: sandbox.deleted\n") && text.contains(&sandbox.id), "{text}");
