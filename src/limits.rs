@@ -21,6 +21,26 @@ pub const MAX_LINK_SECONDS: u64 = 366 * 24 * 60 * 60;
 pub const MAX_CLIENT_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
 pub const CERTIFICATE_POLL: Duration = Duration::from_secs(1);
 
+/// With the 2 s that the logs may take, a daemon exits within the 10 s that a container is usually given.
+pub const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(7);
+/// New clients wait for as long.
+pub const DEFAULT_UPGRADE_GRACE: Duration = Duration::from_secs(1);
+pub const DEFAULT_UPGRADE_TIMEOUT: Duration = Duration::from_secs(30);
+/// The longest rest between a drain's looks at the cores. The first are shorter.
+pub const DRAIN_POLL: Duration = Duration::from_millis(20);
+/// Before the next binary runs, for the runtime to pass on the signals that have been caught.
+pub const LAST_SIGNAL_TIMEOUT: Duration = Duration::from_millis(1);
+/// Between two looks at whether an upgrade's start has crashed or hangs.
+pub const WATCHDOG_PAUSE: Duration = Duration::from_millis(10);
+pub const MAX_HANDOVER_BYTES: u64 = 64 << 20;
+/// How long a start waits, in all, for ports that are taken, and how often it tries.
+pub const REBIND_TIMEOUT: Duration = Duration::from_secs(1);
+pub const REBIND_PAUSE: Duration = Duration::from_millis(10);
+/// How long a restored sandbox's clients wait for its agent.
+pub const AGENT_RETURN_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a service manager to take a message.
+pub const NOTIFY_TIMEOUT: Duration = Duration::from_secs(1);
+
 /// Lines that wait for the access log's writer. More are dropped, and counted.
 pub const ACCESS_LOG_QUEUE: usize = 8192;
 /// Lines in one write.

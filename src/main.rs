@@ -3,6 +3,7 @@
 //! - [`sandbox`] starts and stops one sandbox. [`run`] uses it directly.
 //! - [`daemon`] keeps many, [`store`] remembers them, and [`api`] puts them on HTTP.
 //! - [`gateway`] opens the listeners for previews, and [`outbound`] lets sandboxes out, for both.
+//! - [`upgrade`] replaces the daemon's binary.
 //! - [`client`] calls the API.
 //! - [`doctor`] tries what they need of the host.
 
@@ -25,6 +26,7 @@ mod secret;
 mod settings;
 mod signals;
 mod store;
+mod upgrade;
 
 use std::process::ExitCode;
 
@@ -33,12 +35,14 @@ use clap::Parser;
 use crate::cli::{Cli, Command};
 
 fn main() -> ExitCode {
+    let origin = upgrade::inherit();
     if let Some(status) = guest::main_if_guest() {
         return status;
     }
-    match Cli::parse().command {
+    let cli = Cli::try_parse().inspect_err(upgrade::fall_back).unwrap_or_else(|error| error.exit());
+    match cli.command {
         Command::Run(flags) => run::main(*flags),
-        Command::Serve(flags) => daemon::main(*flags),
+        Command::Serve(flags) => daemon::main(*flags, origin),
         Command::Connect(flags) => client::connect::main(flags),
         Command::Doctor(flags) => doctor::main(flags),
     }

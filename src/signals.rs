@@ -7,6 +7,11 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::error::{Context, Result};
 
+/// What stops the daemon.
+pub const STOPPING: [i32; 3] = [libc::SIGHUP, libc::SIGINT, libc::SIGTERM];
+/// What has it run the binary that is now at its path.
+pub const UPGRADE: i32 = libc::SIGUSR2;
+
 pub struct Signals(Vec<(i32, Signal)>);
 
 impl Signals {

@@ -5,6 +5,7 @@ use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use ringway_http::Place;
 use ringway_relay::{Counters, Reactor, SocketLink, Token, loopback_authority, socket};
@@ -124,6 +125,12 @@ impl Guest {
     /// Where its HTTP routes lead.
     pub fn place(&self) -> Place {
         Place { core: self.core, guest: self.id.0 }
+    }
+
+    /// For a guest that ran before this process did: until its agent connects, its clients wait and do not fail.
+    /// That lasts for `patience`, and up to a second more.
+    pub async fn await_agent(&self, patience: Duration) -> Result<(), Error> {
+        self.ask(move |sandbox, _| sandbox.agent_wait.begin(Instant::now() + patience)).await
     }
 
     /// Joins each client of a bound listener to a port of the guest. While the agent is not connected, each is

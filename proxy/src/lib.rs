@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod agent_wait;
 mod core;
 mod descriptors;
 mod edge;
@@ -28,10 +29,12 @@ pub use descriptors::has_room_for_client;
 pub use edge::{Tls, TlsError};
 pub use guest::{Error, ForwardId, Guest, GuestConfig};
 pub use hybrid::{HybridError, HybridSocket};
-pub use limits::MAX_OUTBOUND_CONNECTIONS;
+pub use limits::{MAX_OUTBOUND_CONNECTIONS, drain_patience};
+pub use listener::{Released, prepare_listener};
 pub use outbound::Outbound;
 pub use own_ports::{OwnPort, is_own_port};
 pub use ringway_relay::Counters;
+pub use ringway_relay::socket::{finish_on_close, reset_on_close};
 pub use ringway_tunnel::control::Port;
 pub use start::{Config, Proxy, StartError};
 pub use status::Status;

@@ -16,3 +16,9 @@ pub(crate) const CALLER_TIME: Duration = Duration::from_secs(10);
 
 /// Reads with which a refused caller's further bytes are dropped, so that its answer is not overtaken by a reset.
 pub(crate) const MAX_DISCARDS: u8 = 16;
+
+/// How long a drain waits for a silent client's next request, or its first. A busy client is then never closed just
+/// as it sends one.
+pub const fn drain_patience(is_new: bool) -> Duration {
+    Duration::from_millis(if is_new { 2000 } else { 100 })
+}

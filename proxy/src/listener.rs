@@ -31,21 +31,35 @@ pub(crate) struct Listener<T> {
     /// Where its clients are going.
     pub(crate) target: T,
     state: State,
+    /// Its clients stay in the backlog for good.
+    is_held: bool,
     ceiling: Ceiling,
     _port: Option<OwnPort>,
 }
 
-/// Readies a bound socket. Accepted sockets inherit no-delay from it.
-pub(crate) fn prepare(listener: TcpListener) -> io::Result<OwnedFd> {
+/// A listening socket that no core serves any more.
+pub struct Released {
+    pub socket: OwnedFd,
+    /// Guests are still kept from its port.
+    pub(crate) _port: Option<OwnPort>,
+}
+
+/// Readies a bound socket. Accepted sockets inherit no-delay from it, and that only a clean close sends FIN: when
+/// this process is killed, they are reset.
+pub fn prepare_listener(listener: &TcpListener) -> io::Result<()> {
     listener.set_nonblocking(true)?;
+    socket::reset_on_close(listener.as_fd());
     if listener.local_addr()?.ip().is_loopback() {
         socket::tune_for_loopback(listener.as_fd())?;
     } else {
-        sockopt::set_tcp_nodelay(&listener, true)?;
+        sockopt::set_tcp_nodelay(listener, true)?;
     }
     // The kernel cuts this to `net.core.somaxconn`.
-    net::listen(&listener, i32::MAX)?;
-    Ok(listener.into())
+    Ok(net::listen(listener, i32::MAX)?)
+}
+
+pub(crate) fn prepare(listener: TcpListener) -> io::Result<OwnedFd> {
+    prepare_listener(&listener).map(|()| listener.into())
 }
 
 impl<T> Listener<T> {
@@ -53,7 +67,7 @@ impl<T> Listener<T> {
         reactor.watch(socket.as_fd(), token);
         let address = net::getsockname(&socket).ok().and_then(|address| SocketAddr::try_from(address).ok());
         let _port = address.map(|address| OwnPort::claim(address.port()));
-        Self { socket, token, target, state: State::Quiet, ceiling: Ceiling::read(), _port }
+        Self { socket, token, target, state: State::Quiet, is_held: false, ceiling: Ceiling::read(), _port }
     }
 
     pub(crate) fn on_readable(&mut self, reactor: &mut Reactor, watch_continues: bool) {
@@ -66,11 +80,11 @@ impl<T> Listener<T> {
     }
 
     pub(crate) fn has_work(&self) -> bool {
-        self.state == State::ClientsWait
+        self.state == State::ClientsWait && !self.is_held
     }
 
     pub(crate) fn wants_tick(&self) -> bool {
-        self.state == State::OutOfDescriptors
+        self.state == State::OutOfDescriptors && !self.is_held
     }
 
     pub(crate) fn tick(&mut self) {
@@ -102,6 +116,16 @@ impl<T> Listener<T> {
                 Err(_) => self.state = State::OutOfDescriptors,
             }
         }
+    }
+
+    pub(crate) fn hold(&mut self) {
+        self.is_held = true;
+    }
+
+    /// The caller flushes the ring.
+    pub(crate) fn release(self, reactor: &mut Reactor) -> Released {
+        reactor.cancel(self.token);
+        Released { socket: self.socket, _port: self._port }
     }
 
     /// The port is free when this returns.

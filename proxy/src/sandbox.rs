@@ -12,6 +12,7 @@ use tokio::sync::oneshot::error::TryRecvError;
 use tokio::sync::{oneshot, watch};
 use vhost_vsock_backend::{Change, QUEUES};
 
+use crate::agent_wait::AgentWait;
 use crate::forwards::{Bound, Forwards};
 use crate::outbound::{Announcer, Exit, NoEgress, Outbound};
 use crate::status::{Reports, Status};
@@ -27,8 +28,9 @@ pub(crate) struct Sandbox {
     /// Names the sandbox in logs.
     span: tracing::Span,
     owner: u16,
-    relay: Relay<Wire>,
-    forwards: Forwards,
+    pub(crate) relay: Relay<Wire>,
+    pub(crate) forwards: Forwards,
+    pub(crate) agent_wait: AgentWait,
     /// Shared with the relay, which has it decide.
     exit: Option<Rc<RefCell<Exit>>>,
     announcer: Announcer,
@@ -55,6 +57,7 @@ impl Sandbox {
             owner,
             relay: Relay::new(wire, Role::Proxy { streams_per_tunnel }, owner),
             forwards: Forwards::new(owner),
+            agent_wait: AgentWait::new(status.clone()),
             exit: None,
             announcer: Announcer::default(),
             no_egress: NoEgress::default(),
@@ -91,11 +94,15 @@ impl Sandbox {
     }
 
     pub(crate) fn has_work(&self) -> bool {
-        self.relay.has_work() || self.forwards.has_work()
+        self.relay.has_work()
+            || self.agent_wait.has_work()
+            || !self.agent_wait.is_on() && self.forwards.has_work()
     }
 
     pub(crate) fn turn(&mut self, reactor: &mut Reactor) {
-        self.forwards.turn(reactor, &mut self.relay);
+        if !self.agent_wait.is_on() {
+            self.forwards.turn(reactor, &mut self.relay);
+        }
         self.relay.turn(reactor);
         self.log_faults();
         while let Some(notice) = self.relay.next_notice() {
@@ -111,6 +118,9 @@ impl Sandbox {
             }
             self.announcer.note(&notice);
             self.reports.note(notice);
+            if self.reports.is_connected() {
+                self.agent_wait.end();
+            }
         }
         self.announcer.announce(|message| self.relay.send(message));
         self.reports.announce(|message| self.relay.send(message));
@@ -159,6 +169,7 @@ impl Sandbox {
     pub(crate) fn wants_sweep(&self) -> bool {
         self.relay.wants_sweep()
             || self.forwards.wants_sweep()
+            || self.agent_wait.is_on()
             || (self.relay.link().is_hybrid() && self.relay.awaits_agent())
             || self.knocks_on_device()
     }
@@ -167,6 +178,7 @@ impl Sandbox {
     pub(crate) fn sweep(&mut self, now: Instant) {
         self.relay.sweep(now);
         self.forwards.sweep(now);
+        self.agent_wait.sweep(now);
         self.seek_hybrid_agent();
         self.seek_device_agent();
     }
@@ -307,6 +319,7 @@ impl Sandbox {
 
     /// Afterwards its relay has only loans to give back.
     pub(crate) fn close(&mut self, reactor: &mut Reactor) {
+        self.agent_wait.end();
         self.forwards.close_all(reactor, &mut self.relay);
         self.relay.shut_down(reactor);
         self.unwatch_kicks(reactor);

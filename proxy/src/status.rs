@@ -13,6 +13,8 @@ pub struct Status {
     pub connected: bool,
     /// How many times `connected` has become true.
     pub connections: u64,
+    /// Its clients [wait for the agent](crate::Guest::await_agent).
+    pub is_awaited: bool,
     pub ports: Vec<Port>,
     pub exit_code: Option<i32>,
 }

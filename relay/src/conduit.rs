@@ -65,8 +65,9 @@ impl Conduit {
     pub fn close(self, reactor: &mut Reactor, resets: bool) {
         match self {
             Self::Socket(socket) => {
-                if resets {
-                    socket::reset_on_close(socket.as_fd());
+                match resets {
+                    true => socket::reset_on_close(socket.as_fd()),
+                    false => socket::finish_on_close(socket.as_fd()),
                 }
                 reactor.close(socket);
             }

@@ -46,6 +46,12 @@ pub fn reset_on_close(socket: BorrowedFd<'_>) {
     let _ = sockopt::set_socket_linger(socket, Some(Duration::ZERO));
 }
 
+/// Undoes [`reset_on_close`]. The proxy's sockets start with that, so that its death looks like no clean end.
+pub fn finish_on_close(socket: BorrowedFd<'_>) {
+    // This cannot fail on a socket.
+    let _ = sockopt::set_socket_linger(socket, None);
+}
+
 /// Bytes that the socket has received and we have not read.
 pub(crate) fn unread_bytes(socket: BorrowedFd<'_>) -> usize {
     rustix::io::ioctl_fionread(socket).unwrap_or(0) as usize

@@ -28,6 +28,7 @@ pub(super) async fn upgrade(
             "Use `ringway connect`, or send HTTP/1.1 with `Connection: upgrade`, `Upgrade: tcp` and no body.",
         ));
     }
+    sandbox.await_agent().await;
     sandbox.connected_guest()?;
     let headers = [(header::CONNECTION, "upgrade"), (header::UPGRADE, RAW_PROTOCOL)];
     Ok((StatusCode::SWITCHING_PROTOCOLS, headers, Extension(Sequel::Join(sandbox, port))).into_response())

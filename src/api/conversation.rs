@@ -5,13 +5,13 @@ use std::cell::RefCell;
 use std::future::poll_fn;
 use std::num::NonZeroU16;
 use std::os::fd::AsFd;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::Router;
-use axum::http::header;
+use axum::http::{HeaderValue, header};
 use axum::response::IntoResponse;
 use futures_util::TryFutureExt;
 use hyper::server::conn::http1;
@@ -19,7 +19,7 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use ringway_http::{Caller, Door};
-use ringway_proxy::{Web, has_room_for_client};
+use ringway_proxy::{Web, finish_on_close, has_room_for_client};
 use rustix::io::Errno;
 use rustix::net::sockopt::set_socket_linger;
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
@@ -29,6 +29,7 @@ use tokio::sync::SetOnce;
 use tokio::time::timeout;
 
 use super::Access;
+use super::drain::Seat;
 use super::peer::Peer;
 use super::reserve::Reserve;
 use super::sorter::Sorter;
@@ -64,8 +65,8 @@ enum Fate {
 
 impl Services {
     /// Serves `stream` until it ends or moves. `read` has been taken from it already.
-    pub async fn converse(&self, mut stream: TcpStream, read: Vec<u8>, peer: Peer) {
-        match self.answer_calls(&mut stream, read, peer).await {
+    pub async fn converse(&self, mut stream: TcpStream, read: Vec<u8>, peer: Peer, seat: &Seat) {
+        match self.answer_calls(&mut stream, read, peer, seat).await {
             Fate::Close => {}
             Fate::Expose(read) => match self.check_room(&stream) {
                 Ok(()) => return self.hand_over(stream, read, peer),
@@ -75,21 +76,30 @@ impl Services {
         }
 
         // Closing with a refused body unread would send a reset, which can destroy the refusal.
+        finish_on_close(stream.as_fd());
         let _ = stream.shutdown().await;
-        let _ = timeout(LINGER_TIMEOUT, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+        seat.linger(LINGER_TIMEOUT, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
         if let Ok(stream) = stream.into_std() {
             self.reserve.close(stream.into());
         }
     }
 
-    async fn answer_calls(&self, stream: &mut TcpStream, read: Vec<u8>, peer: Peer) -> Fate {
+    async fn answer_calls(&self, stream: &mut TcpStream, read: Vec<u8>, peer: Peer, seat: &Seat) -> Fate {
         let _ = stream.set_nodelay(true);
         let (reader, writer) = stream.split();
         let inflow = RefCell::new(Inflow { stream: reader, sorter: Sorter::new(read) });
         let (router, sequel) = (TowerToHyperService::new(self.router.clone()), SetOnce::new());
         let service = service_fn(|mut request: hyper::Request<_>| {
             request.extensions_mut().insert(peer);
+            let call = seat.begin_call();
             router.call(request).map_ok(|mut answer| {
+                drop(call);
+                if seat.is_draining() {
+                    answer
+                        .headers_mut()
+                        .entry(header::CONNECTION)
+                        .or_insert(HeaderValue::from_static("close"));
+                }
                 let Some(wanted) = answer.extensions_mut().remove() else { return answer };
                 if let Err(error) = self.check_sequel(&wanted, &inflow.borrow()) {
                     return ([(header::CONNECTION, "close")], error).into_response();
@@ -106,12 +116,28 @@ impl Services {
         // hyper reads nothing while it answers, so it would learn that a client has left only by writing.
         let has_left = async {
             let Sequel::Endless = sequel.wait().await else { return None };
+            seat.excuse();
             poll_fn(|context| poll_end(&mut inflow.borrow_mut().stream, context)).await;
             Some(())
         };
+        let serve = async {
+            let mut connection = pin!(http.serve_connection(TokioIo::new(&mut filtered), service));
+            loop {
+                tokio::select! {
+                    biased;
+                    served = &mut connection => return served,
+                    () = seat.outstayed() => {}
+                }
+                if !inflow.borrow().sorter.holds_bytes() {
+                    // An answer under way is finished first.
+                    connection.as_mut().graceful_shutdown();
+                    return connection.await;
+                }
+            }
+        };
         let served = tokio::select! {
             biased;
-            served = http.serve_connection(TokioIo::new(&mut filtered), service) => served,
+            served = serve => served,
             Some(()) = has_left => return Fate::Close,
         };
         // An error is the client's own, and ends only its connection.

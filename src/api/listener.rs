@@ -3,20 +3,21 @@
 use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use ringway_proxy::OwnPort;
+use ringway_proxy::{OwnPort, reset_on_close};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{SocketFlags, accept_with};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::sleep;
 
 use super::Access;
 use super::conversation::Services;
+use super::drain::{Drain, Seat};
 use super::peer::{Peer, Sockets};
 use super::reserve::Reserve;
 use crate::daemon::Registry;
@@ -24,9 +25,10 @@ use crate::error::{Context, Error, Result};
 use crate::gateway::WayBack;
 use crate::limits::{ACCEPT_PAUSE, MAX_API_CONNECTIONS, MAX_RETURNED_CONNECTIONS};
 use crate::readiness::Readable;
+use crate::upgrade::listeners;
 
 /// A connection that the data plane gives back, and what it has read of the next request.
-type Returned = (std::net::TcpStream, Vec<u8>);
+pub(super) type Returned = (std::net::TcpStream, Vec<u8>);
 
 pub struct Listener {
     socket: Readable,
@@ -37,37 +39,48 @@ pub struct Listener {
     /// Without it, every caller needs a key.
     sockets: Option<Sockets>,
     returned: (mpsc::Sender<Returned>, mpsc::Receiver<Returned>),
+    drain: Rc<Drain>,
 }
 
 impl Listener {
-    pub async fn bind(address: SocketAddr) -> Result<Self> {
-        let socket = TcpListener::bind(address).await.map_err(|error| {
-            Error::invalid(
-                format!("cannot listen on {address}: {error}"),
-                "Choose another address with `--api`.",
-            )
-        })?;
+    pub fn bind(address: SocketAddr) -> Result<Self> {
+        let socket =
+            listeners::door("--api", Some(address), || listeners::tcp(address)).map_err(|error| {
+                Error::invalid(
+                    format!("cannot listen on {address}: {error}"),
+                    "Choose another address with `--api`.",
+                )
+            })?;
         // Callers wait here while connections or descriptors are short.
         rustix::net::listen(&socket, MAX_API_CONNECTIONS as i32).context("set the API's backlog")?;
+        // Their sockets inherit this, so that only a clean close sends FIN.
+        reset_on_close(socket.as_fd());
         let sockets = Sockets::open().inspect_err(|error| {
             tracing::warn!("every caller needs a key, as sock_diag cannot say which user calls: {error}");
         });
         let address = socket.local_addr().context("find the API's address")?;
+        let copy = socket.try_clone().context("keep the API's socket")?;
+        let returned = mpsc::channel(MAX_RETURNED_CONNECTIONS);
         Ok(Self {
             address,
             _claim: OwnPort::claim(address.port()),
             socket: socket
-                .into_std()
-                .and_then(|socket| Readable::new(socket.into()))
+                .set_nonblocking(true)
+                .and_then(|()| Readable::new(socket.into()))
                 .context("watch the API's socket")?,
             reserve: Reserve::new().context("set descriptors aside for the API")?,
             sockets: sockets.ok(),
-            returned: mpsc::channel(MAX_RETURNED_CONNECTIONS),
+            drain: Rc::new(Drain::new(copy.into(), returned.0.clone())),
+            returned,
         })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    pub fn drain(&self) -> Rc<Drain> {
+        Rc::clone(&self.drain)
     }
 
     /// How the data plane gives a connection back.
@@ -77,7 +90,7 @@ impl Listener {
     }
 
     pub async fn serve(self, registry: Arc<Registry>, access: Access) -> Infallible {
-        let Self { socket, reserve, sockets, returned: (_, mut returned), .. } = self;
+        let Self { socket, reserve, sockets, returned: (_, mut returned), drain, .. } = self;
         let (web, access) = (registry.gateway.web.clone(), Arc::new(access));
         let router = super::router(registry, Arc::clone(&access));
         let services = Rc::new(Services { router, access, web, reserve });
@@ -86,7 +99,7 @@ impl Listener {
             let place = Arc::clone(&places).acquire_owned().await;
             let (stream, read) = tokio::select! {
                 Some(returned) = returned.recv() => returned,
-                stream = accept(&socket, &services.reserve) => (stream, Vec::new()),
+                stream = accept_until_drain(&socket, &services.reserve, &drain) => (stream, Vec::new()),
             };
             // Nothing that the data plane knew of a caller is believed here: the kernel is asked again.
             let peer = identify(sockets.as_ref(), &stream);
@@ -95,9 +108,13 @@ impl Listener {
                 services.reserve.refill();
                 continue;
             };
-            let services = Rc::clone(&services);
+            let (services, seat) = (Rc::clone(&services), Seat::take(&drain));
             tokio_uring::spawn(async move {
-                services.converse(stream, read, peer).await;
+                tokio::select! {
+                    biased;
+                    () = seat.cut() => {}
+                    () = services.converse(stream, read, peer, &seat) => {}
+                }
                 drop(place);
             });
         }
@@ -107,6 +124,14 @@ impl Listener {
 fn identify(sockets: Option<&Sockets>, stream: &std::net::TcpStream) -> io::Result<Peer> {
     let (caller, server) = (stream.peer_addr()?, stream.local_addr()?);
     Ok(Peer { user: sockets.and_then(|sockets| sockets.owner(caller, server)), reached: server.ip() })
+}
+
+async fn accept_until_drain(socket: &Readable, reserve: &Reserve, drain: &Drain) -> std::net::TcpStream {
+    tokio::select! {
+        biased;
+        () = drain.begun() => std::future::pending().await,
+        stream = accept(socket, reserve) => stream,
+    }
 }
 
 async fn accept(socket: &Readable, reserve: &Reserve) -> std::net::TcpStream {

@@ -3,6 +3,7 @@
 mod access;
 mod connect;
 mod conversation;
+mod drain;
 mod endpoints;
 mod events;
 mod extract;
@@ -29,6 +30,7 @@ use serde_json::{Value, json};
 
 pub use self::access::Access;
 pub use self::connect::RAW_PROTOCOL;
+pub use self::drain::Drain;
 pub use self::listener::Listener;
 use crate::daemon::Registry;
 use crate::error::{Code, Error, Result};

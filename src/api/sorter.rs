@@ -51,6 +51,11 @@ impl Sorter {
         matches!(self.next, Next::Expose).then_some(self.waiting)
     }
 
+    /// Whether it has a part of a request that hyper knows nothing of.
+    pub fn holds_bytes(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
     /// Whether the last byte that was read from the client is the last of a request.
     pub fn is_at_request_end(&self) -> bool {
         self.waiting.is_empty() && matches!(&self.next, Next::Body(body) if body.is_done())

@@ -99,12 +99,14 @@ impl Sandbox {
         guest_port: NonZeroU16,
         kind: Kind,
     ) -> Result<Forward> {
+        self.await_agent().await;
         let _turn = self.forwards.turn.lock().await;
         self.add_forward(host_port, guest_port, kind).await
     }
 
     /// The oldest plain forward to `guest_port` that is open, or else a new one.
     pub async fn any_forward(&self, guest_port: NonZeroU16) -> Result<Forward> {
+        self.await_agent().await;
         let (_turn, kind) = (self.forwards.turn.lock().await, Kind::default());
         self.connected_guest()?;
         let serves = |it: &Forward| (it.guest_port, it.kind) == (guest_port, kind) && it.fault.is_none();

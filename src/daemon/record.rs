@@ -138,6 +138,7 @@ impl Sandbox {
 
     /// What listens in the guest now.
     pub async fn ports(&self) -> Result<Vec<Port>> {
+        self.await_agent().await;
         let ports = tokio::time::timeout(SCAN_TIMEOUT, self.connected_guest()?.scan_ports()).await;
         Ok(ports.map_err(|_| {
             let cause = format!("the agent did not list its ports within {SCAN_TIMEOUT:?}");
@@ -192,6 +193,13 @@ impl Sandbox {
         }
         self.check_present()?;
         Ok(self.instance.get().map(Instance::guest))
+    }
+
+    /// Just after a restart, waits for as long as its other clients do. Otherwise it returns at once.
+    pub async fn await_agent(&self) {
+        if let Some(instance) = self.instance.get() {
+            let _ = instance.guest().status().wait_for(|status| !status.is_awaited).await;
+        }
     }
 
     pub fn connected_guest(&self) -> Result<&Guest> {

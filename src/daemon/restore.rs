@@ -11,9 +11,9 @@ use ringway_http::Backend;
 use serde_json::json;
 
 use super::log::Log;
-use super::{Registry, Sandbox, creation, supervisor};
+use super::{Registry, Sandbox, State, creation, supervisor};
 use crate::error::{Code, Error, Result};
-use crate::limits::RESTORE_PAUSE;
+use crate::limits::{AGENT_RETURN_TIMEOUT, RESTORE_PAUSE};
 use crate::outbound::Grant;
 use crate::sandbox::{Instance, Protocol};
 use crate::store::{Phase, Record};
@@ -108,6 +108,9 @@ async fn adopt<'a>(registry: &Registry, sandbox: &'a Sandbox) -> Result<&'a Inst
     let adopt =
         async |outbound| Instance::adopt(&registry.proxy, &sandbox.id, socket, anchor, outbound).await;
     let instance = creation::install(registry, sandbox, adopt).await?;
+    if sandbox.state() == State::Disconnected {
+        instance.guest().await_agent(AGENT_RETURN_TIMEOUT).await?;
+    }
     if !sandbox.doomed.initialized() {
         sandbox.routes.publish(Backend::Guest(instance.guest().place()));
     }

@@ -80,9 +80,13 @@ impl StateDir {
         Ok(())
     }
 
+    pub fn key_path(state_dir: &Path) -> PathBuf {
+        state_dir.join("api-key")
+    }
+
     /// The generated key's file, made on first use.
     pub async fn key_file(&self) -> Result<PathBuf> {
-        let (path, draft) = (self.path.join("api-key"), self.path.join("api-key.new"));
+        let (path, draft) = (Self::key_path(&self.path), self.path.join("api-key.new"));
         if !path.exists() {
             let line = format!("{}\n", Secret::generate()?.reveal());
             let write = async {

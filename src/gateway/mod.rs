@@ -8,13 +8,14 @@ use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 
 use ringway_http::{Door, Policy};
-use ringway_proxy::{Proxy, Web, WebConfig};
+use ringway_proxy::{Proxy, Tls, Web, WebConfig, prepare_listener};
 
 pub use self::access_log::AccessLog;
 pub use self::public::Public;
 use crate::error::{Context, Error, Result};
 use crate::sandbox::listen_ungranted;
 use crate::settings::{DEFAULT_GATEWAY_PORT, GatewaySettings};
+use crate::upgrade::listeners;
 
 /// What the API's listener, whose `expose` route the data plane serves, has to tell it.
 pub struct ApiSide {
@@ -33,8 +34,30 @@ pub struct Gateway {
     pub access_log: Option<AccessLog>,
 }
 
+/// The gateway's sockets, at which clients wait until they are opened.
+pub struct Doors {
+    plain: TcpListener,
+    secure: Option<(Tls, TcpListener)>,
+}
+
+impl Doors {
+    pub async fn open(self, web: &Web) -> Result<()> {
+        web.listen(self.plain, Door::Gateway).await?;
+        if let Some((tls, listener)) = self.secure {
+            web.listen_tls(listener, tls.clone()).await?;
+            certificates::keep_fresh(tls)?;
+        }
+        Ok(())
+    }
+}
+
 impl Gateway {
     pub async fn start(proxy: &Proxy, settings: &GatewaySettings, api: Option<ApiSide>) -> Result<Self> {
+        let (gateway, doors) = Self::bind(proxy, settings, api)?;
+        doors.open(&gateway.web).await.map(|()| gateway)
+    }
+
+    pub fn bind(proxy: &Proxy, settings: &GatewaySettings, api: Option<ApiSide>) -> Result<(Self, Doors)> {
         // First, so that the default address gives way to it.
         let secure = match &settings.tls {
             Some(tls) => Some((certificates::load(tls)?, bind(tls.address, "--gateway-tls")?)),
@@ -44,6 +67,10 @@ impl Gateway {
         let address_of = |listener: &TcpListener| listener.local_addr().context("find the gateway's address");
         let address = address_of(&listener)?;
         let tls_address = secure.as_ref().map(|(_, listener)| address_of(listener)).transpose()?;
+        // A client that comes before the doors are opened inherits its options too.
+        for listener in [&listener].into_iter().chain(secure.iter().map(|(_, listener)| listener)) {
+            prepare_listener(listener).context("prepare the gateway's socket")?;
+        }
         let access_log = AccessLog::open(&settings.access_log)?;
 
         let (api_key, on_api_request) = api.map(|api| (api.key, api.on_request)).unzip();
@@ -55,18 +82,13 @@ impl Gateway {
             on_record: access_log.clone().map(|log| Box::new(move |record| log.add(record)) as _),
             on_api_request,
         });
-        web.listen(listener, Door::Gateway).await?;
-        if let Some((tls, listener)) = secure {
-            web.listen_tls(listener, tls.clone()).await?;
-            certificates::keep_fresh(tls)?;
-        }
         let public = Public::new(settings, address, tls_address);
-        Ok(Self { web, address, tls_address, public, access_log })
+        Ok((Self { web, address, tls_address, public, access_log }, Doors { plain: listener, secure }))
     }
 }
 
 fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
-    TcpListener::bind(address).map_err(|error| {
+    listeners::door(flag, Some(address), || listeners::tcp(address)).map_err(|error| {
         Error::invalid(
             format!("cannot listen on {address}: {error}"),
             format!("Choose another address with `{flag}`."),
@@ -80,5 +102,6 @@ fn bind_default() -> Result<TcpListener> {
         ErrorKind::AddrInUse => on(0),
         _ => Err(error),
     };
-    on(DEFAULT_GATEWAY_PORT).or_else(anywhere).context("open the gateway")
+    listeners::door("--gateway", None, || on(DEFAULT_GATEWAY_PORT).or_else(anywhere))
+        .context("open the gateway")
 }

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Code, Context, Error, Result};
 use crate::limits::MAX_BIND_ATTEMPTS;
 use crate::outbound::is_granted;
+use crate::upgrade::listeners;
 
 /// The vhost-user socket's name in its sandbox's folder.
 pub const SOCKET_NAME: &str = "vhost-user.sock";
@@ -88,7 +89,7 @@ impl Entrance {
             }
             Protocol::Tcp => listen_ungranted(wanted)
                 .map(|(listener, claim, address)| (Self::Tcp(listener, claim), address)),
-            Protocol::Udp => UdpSocket::bind(wanted).and_then(|socket| {
+            Protocol::Udp => listeners::udp(wanted).and_then(|socket| {
                 let address = socket.local_addr()?;
                 Ok((Self::Udp(socket), address))
             }),
@@ -119,7 +120,7 @@ impl Entrance {
 /// its service is down.
 pub fn listen_ungranted(address: SocketAddr) -> io::Result<(TcpListener, OwnPort, SocketAddr)> {
     for _ in 0..MAX_BIND_ATTEMPTS {
-        let listener = TcpListener::bind(address)?;
+        let listener = listeners::tcp(address)?;
         let bound = listener.local_addr()?;
         if !is_granted(bound.port()) {
             return Ok((listener, OwnPort::claim(bound.port()), bound));

@@ -86,6 +86,18 @@ pub struct Choices {
     #[arg(long, env = "RINGWAY_BOOT_TIMEOUT", value_name = "DURATION")]
     #[serde(alias = "boot_timeout")]
     pub(super) boot_timeout: Option<Timeout>,
+    /// How long open connections may take to finish when the daemon stops [default: 7s]
+    #[arg(long, env = "RINGWAY_DRAIN_TIMEOUT", value_name = "DURATION")]
+    #[serde(alias = "drain_timeout")]
+    pub(super) drain_timeout: Option<Timeout>,
+    /// How long they may take in an upgrade, while new clients wait [default: 1s]
+    #[arg(long, env = "RINGWAY_UPGRADE_GRACE", value_name = "DURATION")]
+    #[serde(alias = "upgrade_grace")]
+    pub(super) upgrade_grace: Option<Timeout>,
+    /// How long an upgrade's new binary may take to start [default: 30s]
+    #[arg(long, env = "RINGWAY_UPGRADE_TIMEOUT", value_name = "DURATION")]
+    #[serde(alias = "upgrade_timeout")]
+    pub(super) upgrade_timeout: Option<Timeout>,
     /// Keep sandboxes as records only. Whatever needs a guest answers 501
     #[arg(long, env = "RINGWAY_MOCK", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]

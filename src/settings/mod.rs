@@ -20,6 +20,7 @@ pub use self::client::{ApiAddress, ClientSettings};
 pub use self::values::{Host, LogTarget, PublicHost, Timeout};
 use crate::error::{Context, Error, Result};
 use crate::limits::{DEFAULT_BOOT_TIMEOUT, DEFAULT_MAX_FORWARDS, MAX_FILE_BYTES};
+use crate::limits::{DEFAULT_DRAIN_TIMEOUT, DEFAULT_UPGRADE_GRACE, DEFAULT_UPGRADE_TIMEOUT};
 use crate::sandbox::MachineSettings;
 use crate::secret::Secret;
 
@@ -35,6 +36,9 @@ pub struct Settings {
     pub max_forwards: usize,
     pub egress: EgressSettings,
     pub machines: MachineSettings,
+    pub drain_timeout: Duration,
+    pub upgrade_grace: Duration,
+    pub upgrade_timeout: Duration,
     pub mock: bool,
     /// What no sandbox may see.
     pub hidden: Vec<PathBuf>,
@@ -143,6 +147,16 @@ impl Settings {
                 dns: given.dns.or(file.dns).map(|resolver| resolver.0),
             },
             machines: machines(given.kernel.or(file.kernel), given.boot_timeout.or(file.boot_timeout)),
+            drain_timeout: given
+                .drain_timeout
+                .or(file.drain_timeout)
+                .map_or(DEFAULT_DRAIN_TIMEOUT, |it| it.0),
+            upgrade_grace: given
+                .upgrade_grace
+                .or(file.upgrade_grace)
+                .map_or(DEFAULT_UPGRADE_GRACE, |it| it.0),
+            upgrade_timeout: (given.upgrade_timeout.or(file.upgrade_timeout))
+                .map_or(DEFAULT_UPGRADE_TIMEOUT, |it| it.0),
             mock: given.mock.or(file.mock).unwrap_or(false),
         };
         if !settings.api.ip().to_canonical().is_loopback() && settings.api_key_file.is_none() {

@@ -142,6 +142,11 @@ impl Exchange {
         self.knows_ports
     }
 
+    /// Has the answer's head, if that is yet to be written, say that the client's connection ends with it.
+    pub fn make_last(&mut self) {
+        self.manner.keeps_alive &= self.stage != Stage::Head;
+    }
+
     pub fn progress(&self) -> Progress {
         let is_sent = self.request.is_done() && self.outgoing().is_empty();
         match self.stage {

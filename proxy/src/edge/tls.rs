@@ -26,6 +26,7 @@ use super::http2;
 use super::pipe::receive;
 use super::runtime::{Runtime, Socket, Timer};
 use super::side::Side;
+use crate::limits::drain_patience;
 use crate::web::Desk;
 
 /// The type of the record that a ClientHello comes in.
@@ -43,7 +44,7 @@ pub(super) async fn serve(runtime: Runtime, socket: Socket, tls: Tls, desk: Desk
         None
     };
     // Boxed, so that a connection does not carry the handshake's state for life.
-    match Box::pin(runtime.within(desk.head_timeout(), handshake)).await {
+    match Box::pin(runtime.within_or_drained(desk.head_timeout(), drain_patience(true), handshake)).await {
         Some(Some(stream)) if stream.get_ref().1.alpn_protocol() == Some(ALPN_HTTP2) => {
             Box::pin(http2::serve(runtime, socket, Box::new(stream), desk, caller)).await
         }

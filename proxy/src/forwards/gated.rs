@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use ringway_inspect::gate::{self, MAX_HEAD_BYTES, Verdict};
 use ringway_relay::limits::MAX_BATCH_SOCKETS;
-use ringway_relay::{Completion, Kind, Reactor, Relay, Token};
+use ringway_relay::{Completion, Kind, Reactor, Relay, Token, socket};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 use rustix::net::{self, RecvFlags, SendFlags, Shutdown};
@@ -189,6 +189,7 @@ impl Callers {
         if caller.is_queued {
             self.queue.retain(|&other| other != index);
         }
+        socket::finish_on_close(caller.socket.as_fd());
         reactor.cancel(caller.token);
         reactor.close(caller.socket);
     }

@@ -14,7 +14,7 @@ use slab::Slab;
 use gated::{Callers, Gate};
 use udp::Inlet;
 
-use crate::listener::Listener;
+use crate::listener::{Listener, Released};
 use crate::wire::Wire;
 
 /// Says, in constant time, whether a client has shown the sandbox's token.
@@ -139,6 +139,28 @@ impl Forwards {
             }
             Forward::Udp(inlet) => inlet.close(reactor, relay),
         }
+    }
+
+    /// Accepts no more clients, and says whether none is at a gate. Datagrams still pass.
+    pub(crate) fn drain(&mut self) -> bool {
+        for (_, (_, forward)) in &mut self.slab {
+            match forward {
+                Forward::Plain(listener) => listener.hold(),
+                Forward::Gated(listener) => listener.hold(),
+                Forward::Udp(_) => {}
+            }
+        }
+        self.callers.is_empty()
+    }
+
+    /// Gives up every socket. The caller flushes the ring.
+    pub(crate) fn release(&mut self, reactor: &mut Reactor, relay: &mut Relay<Wire>) -> Vec<Released> {
+        let release = |(_, forward)| match forward {
+            Forward::Plain(listener) => Some(listener.release(reactor)),
+            Forward::Gated(listener) => Some(listener.release(reactor)),
+            Forward::Udp(inlet) => inlet.release(reactor, relay),
+        };
+        self.slab.drain().filter_map(release).collect()
     }
 
     pub(crate) fn close_all(&mut self, reactor: &mut Reactor, relay: &mut Relay<Wire>) {

@@ -10,6 +10,7 @@ use ringway_relay::{Flow, Outlet, Reactor, Relay, Token};
 use ringway_tunnel::Target;
 use ringway_tunnel::limits::MAX_DATAGRAM_BYTES;
 
+use crate::listener::Released;
 use crate::wire::Wire;
 
 pub(super) struct Inlet {
@@ -74,6 +75,14 @@ impl Inlet {
                 Err(error) => self.is_readable = error.kind() == ErrorKind::Interrupted,
             }
         }
+    }
+
+    /// `None` if a session still shares the socket, and there is no descriptor for a copy.
+    pub(super) fn release(self, reactor: &mut Reactor, relay: &mut Relay<Wire>) -> Option<Released> {
+        let socket = Rc::clone(&self.socket);
+        self.close(reactor, relay);
+        let socket = Rc::try_unwrap(socket).or_else(|shared| shared.try_clone()).ok()?;
+        Some(Released { socket: socket.into(), _port: None })
     }
 
     /// The port is free when this returns.

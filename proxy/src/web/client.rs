@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Instant;
 
 use ringway_http::{Caller, Exchange, Place};
-use ringway_relay::loan::{Filter, LoanId, Outcome};
+use ringway_relay::loan::{Filter, LoanId, Outcome, Reuse};
 use ringway_relay::{Conduit, Kind, Reactor, Token};
 use slab::Slab;
 
@@ -30,6 +30,12 @@ pub(super) enum State {
     Reading {
         input: Vec<u8>,
         seen: usize,
+    },
+    /// It is lent once the guest's agent is back.
+    AwaitingAgent {
+        target: (Place, u16),
+        filter: Box<dyn Filter>,
+        reuse: Reuse,
     },
     /// The relay of that owner has the conduit.
     Lent {
@@ -171,6 +177,11 @@ impl Clients {
             client.timer.replace(deadline).map(|timer| self.timers.remove(&(timer, token.index)));
             self.timers.insert((deadline, token.index));
         }
+    }
+
+    /// Brings a client's deadline forward.
+    pub(super) fn hasten(&mut self, token: Token, latest: Instant) {
+        self.set_deadline(token, Some(self[token].deadline.map_or(latest, |deadline| deadline.min(latest))));
     }
 
     pub(super) fn next_timer(&self) -> Option<Instant> {

@@ -1,6 +1,6 @@
 //! One core's access to the routes, for its front and for its tasks.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -23,12 +23,13 @@ struct Inner {
     table: RefCell<Cache<Arc<ArcSwap<Table>>, Arc<Table>>>,
     /// Pipes that the front has yet to take.
     arrivals: RefCell<Vec<Arrival>>,
+    is_draining: Cell<bool>,
 }
 
 impl Desk {
     pub(super) fn new(web: Web, core: usize) -> Self {
         let table = RefCell::new(Cache::new(Arc::clone(&web.0.table)));
-        Self(Rc::new(Inner { web, core, table, arrivals: RefCell::default() }))
+        Self(Rc::new(Inner { web, core, table, arrivals: RefCell::default(), is_draining: Cell::new(false) }))
     }
 
     pub(crate) fn web(&self) -> &Web {
@@ -46,6 +47,19 @@ impl Desk {
 
     pub(crate) fn idle_timeout(&self) -> Duration {
         self.0.web.0.config.idle_timeout
+    }
+
+    pub(super) fn begin_drain(&self) {
+        self.0.is_draining.set(true);
+    }
+
+    pub(super) fn is_draining(&self) -> bool {
+        self.0.is_draining.get()
+    }
+
+    /// Whether the next answer ends this caller's connection. HTTP/2 has its own way to say so.
+    pub(super) fn is_last_answer(&self, caller: &Caller) -> bool {
+        self.is_draining() && !caller.is_http2
     }
 
     fn with_context<T>(&self, visit: impl FnOnce(&Context<'_>) -> T) -> T {

@@ -46,7 +46,7 @@ impl Turn<'_> {
         reactor: &mut Reactor,
         token: Token,
         (place, port): (Place, u16),
-        filter: Box<dyn Filter>,
+        mut filter: Box<dyn Filter>,
         reuse: Reuse,
     ) {
         self.clients.set_deadline(token, None);
@@ -58,11 +58,28 @@ impl Turn<'_> {
             };
         };
         let client = &mut self.clients[token];
+        if sandbox.agent_wait.is_on() {
+            sandbox.agent_wait.add(token);
+            return client.state = State::AwaitingAgent { target: (place, port), filter, reuse };
+        }
+        if self.desk.is_last_answer(&client.caller) {
+            filter::make_last(&mut *filter);
+        }
         let conduit = client.conduit.take().expect("a client is lent once at a time");
         let (is_readable, has_hung_up) = (std::mem::take(&mut client.is_readable), client.has_hung_up);
         let loan = Loan { conduit, token, filter, is_readable, has_hung_up };
         client.state =
             State::Lent { owner: sandbox.owner(), id: sandbox.relay().lend(reactor, loan, port, reuse) };
+    }
+
+    /// Lends a client that has waited for the agent, unless it must wait on.
+    pub(super) fn lend_if_due(&mut self, reactor: &mut Reactor, token: Token, place: Place) {
+        if self.sandboxes.wake_guest(GuestId(place.guest)).is_none_or(|sandbox| !sandbox.agent_wait.is_on())
+            && let State::AwaitingAgent { target, filter, reuse } =
+                std::mem::replace(&mut self.clients[token].state, State::Draining)
+        {
+            self.lend(reactor, token, target, filter, reuse);
+        }
     }
 
     /// Acts on how a loan has ended.
@@ -84,6 +101,11 @@ impl Turn<'_> {
             Outcome::Close { resets } => {
                 self.desk.record(exchange.abandon());
                 return self.close(reactor, token, resets);
+            }
+            // The proxy stops, and no refusal should blame the app.
+            Outcome::Removed if self.desk.is_draining() => {
+                self.desk.record(exchange.abandon());
+                return self.close(reactor, token, true);
             }
             // The app had probably closed it as idle.
             Outcome::Lost { was_reused: true } if exchange.is_replayable() => {

@@ -21,6 +21,13 @@ pub(super) fn excuse(filter: &dyn Filter, refusal: fn() -> Refusal) {
     }
 }
 
+/// Does nothing unless it is [`Http`].
+pub(super) fn make_last(filter: &mut dyn Filter) {
+    if let Some(Http(exchange)) = (filter as &mut dyn Any).downcast_mut() {
+        exchange.make_last();
+    }
+}
+
 /// `None` if it was [`Raw`].
 pub(super) fn exchange_of(filter: Box<dyn Filter>) -> Option<Box<Exchange>> {
     (filter as Box<dyn Any>).downcast::<Http>().ok().map(|filter| filter.0)

@@ -30,11 +30,11 @@ pub(super) struct Entrance {
 
 pub(crate) struct Front {
     desk: Desk,
-    listeners: Slab<Listener<Entrance>>,
+    pub(super) listeners: Slab<Listener<Entrance>>,
     /// The listeners that clients wait at.
     busy_listeners: Vec<Token>,
     next_tick: Option<Instant>,
-    clients: Clients,
+    pub(super) clients: Clients,
     reads: Reads<Token>,
 }
 
@@ -109,7 +109,8 @@ impl Front {
         self.clients.enqueue(token);
     }
 
-    /// Takes the clients that a sandbox's relay has finished with. They are served in the next turn.
+    /// Takes the clients that a sandbox's relay has finished with, or that have waited for its agent. They are
+    /// served in the next turn.
     pub(crate) fn take_back(&mut self, sandbox: &mut Sandbox) {
         while let Some((loan, outcome)) = sandbox.relay().next_return() {
             let client = &mut self.clients[loan.token];
@@ -118,6 +119,11 @@ impl Front {
             (client.conduit, client.state) =
                 (Some(loan.conduit), State::Returned { filter: loan.filter, outcome });
             self.clients.enqueue(loan.token);
+        }
+        for token in sandbox.agent_wait.take_clients() {
+            if self.clients.get(token).is_some() {
+                self.clients.enqueue(token);
+            }
         }
     }
 
@@ -205,11 +211,13 @@ impl Front {
         turn.clients.tokens(came_by_door).into_iter().for_each(|token| turn.close(reactor, token, false));
     }
 
-    /// No client may be lent. The kernel goes on sending what it has been given.
+    /// No client may be lent. Those in the middle of a request are reset. For the others, the kernel goes on sending
+    /// what it has been given.
     pub(crate) fn close(mut self, reactor: &mut Reactor) {
         self.listeners.drain().for_each(|listener| listener.close(reactor));
         for token in self.clients.tokens(|_| true) {
-            self.clients.remove(reactor, token).0.close(reactor, false);
+            let resets = self.clients[token].is_owed_bytes();
+            self.clients.remove(reactor, token).0.close(reactor, resets);
         }
     }
 }

@@ -8,6 +8,7 @@
 mod client;
 mod desk;
 mod dispatch;
+mod drain;
 mod filter;
 mod front;
 mod limits;
@@ -78,6 +79,8 @@ struct Shared {
     cores: Vec<Mailbox>,
     /// Connections that have been dealt to the cores' edges.
     dealt: AtomicUsize,
+    /// Clients that have been sent to a core, an edge or the API. Each counts once it has been sent.
+    moves: AtomicUsize,
 }
 
 /// The control plane's handle on the routes.
@@ -86,7 +89,8 @@ pub struct Web(Arc<Shared>);
 
 impl Web {
     pub(crate) fn start(config: WebConfig, cores: Vec<Mailbox>) -> Self {
-        let web = Self(Arc::new(Shared { config, table: Arc::default(), cores, dealt: AtomicUsize::new(0) }));
+        let (table, dealt, moves) = Default::default();
+        let web = Self(Arc::new(Shared { config, table, cores, dealt, moves }));
         for (index, mailbox) in web.0.cores.iter().enumerate() {
             let web = web.clone();
             mailbox
@@ -160,6 +164,7 @@ impl Web {
     /// Each client is in at most one mailbox, which bounds them.
     fn send_client(&self, core: usize, arrival: Arrival) {
         self.send(core, |front, reactor, sandboxes| front.receive(reactor, sandboxes, arrival));
+        self.count_move();
     }
 
     /// TLS and HTTP/2 cost more than the rest of a request, so the gateway's connections go to each core in turn.
@@ -173,6 +178,11 @@ impl Web {
                 arrival.serve(&mut core.tasks, reactor, front.desk().clone());
             }
         });
+        self.count_move();
+    }
+
+    fn count_move(&self) {
+        self.0.moves.fetch_add(1, Ordering::SeqCst);
     }
 
     pub(crate) fn send(

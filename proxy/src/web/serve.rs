@@ -51,6 +51,7 @@ impl Turn<'_> {
             State::Reading { .. } | State::Lingering { .. } => {
                 return client.is_readable.then_some(LONG_READ_BYTES);
             }
+            &mut State::AwaitingAgent { target: (place, _), .. } => self.lend_if_due(reactor, token, place),
             State::Returned { .. } => self.settle(reactor, token),
             State::Writing { .. } => self.write(reactor, token),
             State::Draining => self.drain(reactor, token),
@@ -153,6 +154,7 @@ impl Turn<'_> {
                     (conduit, &self.desk.web().0.config.on_api_request)
                 {
                     api(socket.into(), input.into());
+                    self.desk.web().count_move();
                 }
             }
         }
@@ -163,7 +165,8 @@ impl Turn<'_> {
         self.answer(reactor, token, self.desk.turn_away(&self.clients[token].caller, refusal));
     }
 
-    pub(super) fn answer(&mut self, reactor: &mut Reactor, token: Token, answer: Answer) {
+    pub(super) fn answer(&mut self, reactor: &mut Reactor, token: Token, mut answer: Answer) {
+        answer.manner.keeps_alive &= !self.desk.is_last_answer(&self.clients[token].caller);
         let mut output = Vec::new();
         answer.write(&mut output);
         self.desk.record(answer.record);
@@ -238,7 +241,10 @@ impl Turn<'_> {
                 self.turn_away(reactor, token, Refusal::head_timeout(self.desk.head_timeout()));
             }
             State::Reading { .. } | State::Lingering { .. } => self.close(reactor, token, false),
-            State::Lent { .. } | State::Returned { .. } | State::Writing { .. } => {}
+            State::AwaitingAgent { .. }
+            | State::Lent { .. }
+            | State::Returned { .. }
+            | State::Writing { .. } => {}
         }
     }
 

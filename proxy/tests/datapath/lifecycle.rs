@@ -1,8 +1,10 @@
 //! Agents, proxies, tunnels and listeners come and go. Each case is repeated, as state tends to survive once.
 
 use std::io::ErrorKind::{ConnectionRefused, ConnectionReset};
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use ringway_agent::engine::{Engine, Transport};
 use ringway_proxy::{Error, Port};
@@ -132,4 +134,19 @@ fn removal_resets_open_connections_but_not_those_that_were_finished() {
     assert_eq!(receive_to_end(&open), (0, Err(ConnectionReset)));
     assert_eq!(receive_to_end(&finished), (20_000, Ok(())));
     assert!(matches!(block_on(rig.guest.counters()), Err(Error::Removed)));
+}
+
+#[test]
+fn a_client_waits_for_an_agent_that_is_awaited_but_not_for_ever() {
+    let proxy = Arc::new(start_proxy(1));
+    let [mut returning, lost] = [(); 2].map(|()| Rig::without_agent(proxy.clone()));
+    block_on(returning.guest.await_agent(PATIENCE * 2)).unwrap();
+    block_on(lost.guest.await_agent(Duration::from_millis(1))).unwrap();
+    let (mut waiting, mut failing) = (dial(returning.address), dial(lost.address));
+    waiting.write_all(b"!").unwrap();
+    assert_eq!(failing.read(&mut [0]).unwrap_err().kind(), ConnectionReset);
+    assert!(!lost.guest.status().borrow().is_awaited);
+
+    returning.start_agent();
+    assert_eq!(accept(&returning.app).read(&mut [0]).unwrap(), 1);
 }

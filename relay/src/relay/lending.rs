@@ -9,7 +9,7 @@ use rustix::io::Errno;
 use super::tunnel::Tag;
 use super::{Relay, loopback_authority};
 use crate::limits::DISCARD_BYTES;
-use crate::loan::{Loan, LoanId, Outcome, Progress, Reuse, Want};
+use crate::loan::{Filter, Loan, LoanId, Outcome, Progress, Reuse, Want};
 use crate::reactor::{Completion, Reactor};
 use crate::splice::{Key, Lent, Splice};
 
@@ -69,6 +69,11 @@ impl<L: Link> Relay<L> {
     pub fn on_lent_completion(&mut self, reactor: &mut Reactor, id: LoanId, completion: Completion) -> bool {
         self.on_socket(reactor, id.0, completion);
         self.splices.get(id.0).is_some()
+    }
+
+    /// `None` if the loan is over.
+    pub fn lent_filter(&mut self, id: LoanId) -> Option<&mut dyn Filter> {
+        self.splices.get(id.0)?.filter.as_deref_mut()
     }
 
     pub fn next_return(&mut self) -> Option<(Loan, Outcome)> {

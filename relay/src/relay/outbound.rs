@@ -85,6 +85,8 @@ impl<L: Link> Relay<L> {
             }
             Admission::Tcp(address, filter) => (Dial::start_remote(address).map_err(status_of)?, filter),
         };
+        // If this process is killed, a cut upload must not look finished.
+        socket::reset_on_close(socket.as_fd());
         self.tunnels.connection(channel).expect("it has just made a request").accept(id, Tag::Splice(key));
         let splice = self.splices.insert(key, Conduit::Socket(socket), channel, id);
         (splice.dial, splice.filter) = (Some(dial), Some(filter));

@@ -30,6 +30,7 @@ use super::limits::{
     MAX_STREAM_TASKS, MAX_STREAMS, SMALL_FRAME_BUDGET, STREAM_WINDOW_BYTES,
 };
 use super::runtime::{Runtime, Socket, Timer};
+use crate::limits::drain_patience;
 use crate::web::Desk;
 
 pub(super) type Respond = SendResponse<Parcel>;
@@ -114,7 +115,8 @@ pub(super) async fn serve(
         }
         progress
     });
-    let Some(Ok(connection)) = runtime.within(desk.head_timeout(), greeting).await else { return };
+    let greeted = runtime.within_or_drained(desk.head_timeout(), drain_patience(true), greeting);
+    let Some(Ok(connection)) = greeted.await else { return };
 
     let (timer, now) = (Timer::new(&runtime), Instant::now());
     let client = Rc::new(Client {
@@ -128,7 +130,7 @@ pub(super) async fn serve(
         connection: poll_fn(|cx| Poll::Ready(cx.waker().clone())).await,
     });
     let credit = ResetCredit::new(now);
-    let mut server = Server { connection, wire, client, credit, timer, idle_since: None, is_leaving: false };
+    let mut server = Server { connection, wire, client, credit, timer, idle_since: None, stage: Stage::New };
     poll_fn(move |cx| server.poll(cx)).await;
     socket.close().await;
 }
@@ -140,7 +142,17 @@ struct Server {
     credit: ResetCredit,
     timer: Timer,
     idle_since: Option<Instant>,
-    is_leaving: bool,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    /// The client has made no request yet.
+    New,
+    Serving,
+    /// It has been told to open no more streams.
+    Draining,
+    Leaving,
 }
 
 impl Server {
@@ -150,18 +162,24 @@ impl Server {
                 let Some(Ok((request, respond))) = accepted else { return Poll::Ready(()) };
                 self.start(cx, request, respond);
             }
+            // Not before its first request, which few clients would repeat.
+            if self.stage == Stage::Serving && self.client.runtime.is_draining() {
+                self.connection.graceful_shutdown();
+                (self.stage, self.idle_since) = (Stage::Draining, None);
+                continue;
+            }
             if let Poll::Ready(Err(_)) = self.wire.poll_send(cx) {
                 return Poll::Ready(());
             }
             let reason = ready!(self.poll_limits(cx));
             // GOAWAY names the last stream that we took, so a client repeats one that crosses it.
             self.connection.abrupt_shutdown(reason);
-            self.is_leaving = true;
+            self.stage = Stage::Leaving;
         }
     }
 
     fn start(&mut self, cx: &mut Context<'_>, request: Request<RecvStream>, mut respond: Respond) {
-        self.idle_since = None;
+        (self.stage, self.idle_since) = (self.stage.max(Stage::Serving), None);
         // The app is spared a request that was cancelled as it came.
         if respond.poll_reset(cx).is_ready() {
             return;
@@ -181,7 +199,7 @@ impl Server {
 
     /// Ready when the client has passed a limit, with the reason to give it.
     fn poll_limits(&mut self, cx: &mut Context<'_>) -> Poll<Reason> {
-        if self.is_leaving {
+        if self.stage == Stage::Leaving {
             return Poll::Pending;
         }
         self.credit.earn(self.client.answered.take());
@@ -194,11 +212,13 @@ impl Server {
             return Poll::Pending;
         }
         let desk = &self.client.desk;
+        let idle_timeout = match self.client.runtime.is_draining() {
+            true => drain_patience(self.stage == Stage::New),
+            false => desk.idle_timeout(),
+        };
         let (since, timeout, reason) = match self.wire.head_began() {
             Some(began) => (began, desk.head_timeout(), Reason::ENHANCE_YOUR_CALM),
-            None => {
-                (*self.idle_since.get_or_insert_with(Instant::now), desk.idle_timeout(), Reason::NO_ERROR)
-            }
+            None => (*self.idle_since.get_or_insert_with(Instant::now), idle_timeout, Reason::NO_ERROR),
         };
         since
             .checked_add(timeout)

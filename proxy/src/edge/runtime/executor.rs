@@ -117,6 +117,15 @@ impl Executor {
         self.tasks.iter().any(|(_, task)| task.socket.as_ref().is_some_and(Socket::is_sending))
     }
 
+    /// Tells the tasks that their clients are to leave, and says whether all have.
+    pub(crate) fn drain(&mut self) -> bool {
+        let mut clients = self.tasks.iter().filter(|(_, task)| task.socket.is_some());
+        if !self.runtime.0.is_draining.replace(true) {
+            clients.clone().for_each(|(_, task)| task.waker.wake_by_ref());
+        }
+        clients.next().is_none()
+    }
+
     /// Runs tasks for a bounded time, and says whether there were any.
     pub(crate) fn turn(&mut self, reactor: &mut Reactor) -> bool {
         if !self.has_work() {

@@ -31,6 +31,7 @@ struct Services {
     /// Every socket receives into this, so that an idle one holds no buffer.
     scratch: RefCell<Vec<u8>>,
     spare: Cell<Vec<u8>>,
+    is_draining: Cell<bool>,
 }
 
 impl Runtime {
@@ -55,6 +56,31 @@ impl Runtime {
     pub(super) async fn sleep(&self, time: Duration) {
         let (mut timer, start) = (Timer::new(self), Instant::now());
         poll_fn(|cx| start.checked_add(time).map_or(Poll::Pending, |end| timer.poll_until(cx, end))).await
+    }
+
+    /// Whether clients are to leave. When that begins, each task that has a socket is woken.
+    pub(super) fn is_draining(&self) -> bool {
+        self.0.is_draining.get()
+    }
+
+    /// As [`within`](Self::within), for a task that has a socket. A drain leaves it `patience` at most.
+    pub(super) async fn within_or_drained<T>(
+        &self,
+        time: Duration,
+        patience: Duration,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
+        let (mut work, mut timer, mut end) = (pin!(work), Timer::new(self), Instant::now().checked_add(time));
+        poll_fn(|cx| {
+            if let Poll::Ready(output) = work.as_mut().poll(cx) {
+                return Poll::Ready(Some(output));
+            }
+            if self.is_draining() {
+                end = end.into_iter().chain([Instant::now() + patience]).min();
+            }
+            end.map_or(Poll::Pending, |end| timer.poll_until(cx, end).map(|()| None))
+        })
+        .await
     }
 
     /// `None` if `work` takes longer than `time`.

@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use bytes::{Buf, Bytes};
 use ringway_relay::limits::{RESET_GRACE, TICK};
-use ringway_relay::socket::{reset_on_close, unsent_bytes};
+use ringway_relay::socket::{finish_on_close, reset_on_close, unsent_bytes};
 use ringway_relay::{Reactor, Token};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
@@ -23,6 +23,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Runtime;
 use crate::edge::limits::{CLOSE_LINGER, READ_BYTES_PER_POLL};
+use crate::limits::drain_patience;
 
 /// Unless [`Socket::close`] has run its course, the end of its task resets the connection.
 #[derive(Clone)]
@@ -70,8 +71,9 @@ impl Socket {
 
     /// Cancels the poll, which holds the socket open, and then closes it.
     pub(super) fn release(self, reactor: &mut Reactor, token: Token) {
-        if !self.0.is_closed_cleanly.get() {
-            reset_on_close(self.0.descriptor.as_fd());
+        match self.0.is_closed_cleanly.get() {
+            true => finish_on_close(self.0.descriptor.as_fd()),
+            false => reset_on_close(self.0.descriptor.as_fd()),
         }
         reactor.cancel(token);
         match Rc::try_unwrap(self.0) {
@@ -104,7 +106,8 @@ impl Socket {
             if self.is_sending() { Poll::Pending } else { Poll::Ready(()) }
         })
         .await;
-        self.0.runtime.within(CLOSE_LINGER, poll_fn(|cx| self.poll_discard(cx))).await;
+        let discard = poll_fn(|cx| self.poll_discard(cx));
+        self.0.runtime.within_or_drained(CLOSE_LINGER, drain_patience(false), discard).await;
         self.0.is_closed_cleanly.set(true);
     }
 
