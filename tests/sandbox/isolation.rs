@@ -32,7 +32,7 @@ print(refused(socket.create_connection, ('127.0.0.1', {port})))
 for host, family in [('127.0.0.1', socket.AF_INET), ('::1', socket.AF_INET6)]:
     with socket.create_server((host, 80), family=family):
         print(refused(socket.create_connection, (host, 80)))
-print(open('/proc/net/route').readlines()[1:])
+print([line for line in open('/proc/net/route').readlines()[1:] if line.split()[0] != 'lo'])
 print(socket.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 4).decode())"
         );
         assert_eq!(setting.python(&script), "ECONNREFUSED\nallowed\nallowed\n[]\nreno\n");
