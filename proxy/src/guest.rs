@@ -29,7 +29,7 @@ pub struct GuestConfig {
     pub name: String,
     /// Where the vhost-user frontend connects, again and again if it likes. The caller removes the file.
     pub listener: UnixListener,
-    /// Refuse guest memory that could shrink. Set it unless the frontend is trusted.
+    /// Set it for a frontend of our own, whose memory is sealed. Any other is signalled with more care.
     pub require_sealed_memory: bool,
 }
 

@@ -5,7 +5,10 @@
 //! that owns the [`Device`] and passes to [`apply`]. That thread alone touches the queues, without locks, and
 //! waits on their [kick descriptors](DeviceRings::kick) itself.
 
+mod bell;
 mod change;
+mod guard;
+pub mod limits;
 mod memory;
 mod queue;
 mod rings;

@@ -1,35 +1,9 @@
-//! Guest memory: whether it is safe to map, and where a descriptor lies in it.
+//! Where a descriptor lies in guest memory.
 
 #![allow(unsafe_code)]
 
-use std::io;
-
 use ringway_vsock::Span;
-use rustix::fs::{FsWord, SealFlags, fcntl_get_seals, fstatfs};
 use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
-
-const TMPFS_MAGIC: FsWord = 0x0102_1994;
-
-/// Touching a mapping beyond its file's end would kill the process with `SIGBUS`.
-pub(crate) fn check(memory: &GuestMemoryMmap, require_seal: bool) -> io::Result<()> {
-    for region in memory.iter() {
-        let place = region.file_offset().ok_or_else(|| io::Error::other("a memory region has no file"))?;
-        if require_seal && !fcntl_get_seals(place.file()).is_ok_and(|seals| seals.contains(SealFlags::SHRINK))
-        {
-            return Err(io::Error::other("a memory region is not sealed against shrinking"));
-        }
-        // A huge page may be missing when it is first touched.
-        if require_seal && fstatfs(place.file())?.f_type != TMPFS_MAGIC {
-            return Err(io::Error::other("a memory region is not made of ordinary pages"));
-        }
-        let file = place.file().metadata()?;
-        // A device, such as DAX memory, has no length to compare.
-        if file.is_file() && place.start().checked_add(region.len()).is_none_or(|end| end > file.len()) {
-            return Err(io::Error::other("a memory region is larger than its file"));
-        }
-    }
-    Ok(())
-}
 
 /// Appends the spans of `length` bytes at `address`, one for each region that they cross. `None` if any of them
 /// is not guest memory.

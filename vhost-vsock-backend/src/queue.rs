@@ -11,6 +11,8 @@ use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::{Queue, QueueOwnedT, QueueState, QueueT};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
+use crate::bell::Bell;
+use crate::guard::Guard;
 use crate::memory;
 
 /// How a driver broke the rules of a queue. The device then does nothing until the queue is started again.
@@ -30,6 +32,8 @@ pub enum Fault {
     WrongDirection,
     #[error("a receive buffer has no room for a packet header")]
     SmallBuffer,
+    #[error("the file of the guest's memory has shrunk, or has no room for a page")]
+    MemoryLost,
 }
 
 pub(crate) struct Virtqueue {
@@ -37,6 +41,10 @@ pub(crate) struct Virtqueue {
     memory: Arc<GuestMemoryMmap>,
     pub(crate) kick: Arc<File>,
     pub(crate) call: Option<Arc<File>>,
+    /// Takes the place of `call`, if the frontend is not ours.
+    pub(crate) bell: Option<Arc<Bell>>,
+    /// For memory that a frontend has shared.
+    pub(crate) guard: Option<Arc<Guard>>,
     /// The heads of the chains on loan, in order.
     heads: Vec<u16>,
     used_since_notice: bool,
@@ -51,7 +59,17 @@ impl Virtqueue {
         kick: Arc<File>,
         call: Option<Arc<File>>,
     ) -> Self {
-        Self { queue, memory, kick, call, heads: Vec::new(), used_since_notice: false, owes_signal: true }
+        Self {
+            queue,
+            memory,
+            kick,
+            call,
+            bell: None,
+            guard: None,
+            heads: Vec::new(),
+            used_since_notice: false,
+            owes_signal: true,
+        }
     }
 
     pub(crate) fn state(&self) -> QueueState {
@@ -62,29 +80,40 @@ impl Virtqueue {
         self.queue.is_valid(&*self.memory).then_some(()).ok_or(Fault::QueueOutsideMemory)
     }
 
+    /// Whether [`pop`](Self::pop) has a chain to give, or a fault.
     pub(crate) fn has_available(&self) -> bool {
-        self.queue
-            .avail_idx(&*self.memory, Ordering::Acquire)
-            .is_ok_and(|index| index.0 != self.queue.next_avail())
+        let index = self.queue.avail_idx(&*self.memory, Ordering::Acquire);
+        index.is_ok_and(|index| index.0 != self.queue.next_avail()) || self.has_lost_memory()
     }
 
-    /// Appends the spans of the next chain, if there is one. It must be all writable, or all readable.
-    pub(crate) fn pop(&mut self, is_writable: bool, spans: &mut Vec<Span>) -> Result<bool, Fault> {
+    fn has_lost_memory(&self) -> bool {
+        self.guard.as_deref().is_some_and(Guard::is_lost)
+    }
+
+    /// Appends the spans of the next chain, and says how many descriptors it has: 0 if there is none. It must be
+    /// all writable, or all readable.
+    pub(crate) fn pop(&mut self, is_writable: bool, spans: &mut Vec<Span>) -> Result<usize, Fault> {
+        let walked = self.walk(is_writable, spans);
+        if self.has_lost_memory() { Err(Fault::MemoryLost) } else { walked }
+    }
+
+    fn walk(&mut self, is_writable: bool, spans: &mut Vec<Span>) -> Result<usize, Fault> {
         let Some(chain) = self.queue.iter(&*self.memory).map_err(|_| Fault::Overrun)?.next() else {
-            return Ok(false);
+            return Ok(0);
         };
         if self.heads.len() == usize::from(self.queue.size()) {
             return Err(Fault::Overrun);
         }
         self.heads.push(chain.head_index());
-        let (first_span, mut bytes, mut is_whole) = (spans.len(), 0, false);
-        for (position, descriptor) in chain.enumerate() {
+        let (first_span, mut descriptors, mut bytes, mut is_whole) = (spans.len(), 0, 0, false);
+        for descriptor in chain {
+            descriptors += 1;
             if descriptor.is_write_only() != is_writable {
                 return Err(Fault::WrongDirection);
             }
             memory::resolve(&self.memory, descriptor.addr(), descriptor.len() as usize, spans)
                 .ok_or(Fault::BufferOutsideMemory)?;
-            if position == MAX_SPANS || spans.len() - first_span > MAX_SPANS {
+            if descriptors > MAX_SPANS || spans.len() - first_span > MAX_SPANS {
                 return Err(Fault::LongChain);
             }
             bytes += descriptor.len() as usize;
@@ -96,7 +125,7 @@ impl Virtqueue {
         } else if is_writable && bytes < HEADER_BYTES {
             Err(Fault::SmallBuffer)
         } else {
-            Ok(true)
+            Ok(descriptors)
         }
     }
 

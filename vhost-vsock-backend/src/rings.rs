@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use ringway_vsock::{Rings, Span};
 use virtio_queue::QueueState;
 
+use crate::limits::MAX_BATCH_DESCRIPTORS;
 use crate::queue::{Fault, Virtqueue};
 
 /// The guest's receive and transmit queues. The third, for events, is never used.
@@ -20,6 +21,9 @@ pub struct DeviceRings {
     /// A broken queue stays, so that the memory of any span on loan stays mapped.
     is_broken: [bool; QUEUES],
     fault: Option<Fault>,
+    /// Descriptors read from each queue in this batch, and from both since that was last asked.
+    batch_descriptors: [usize; QUEUES],
+    descriptors: u64,
 }
 
 impl DeviceRings {
@@ -31,6 +35,11 @@ impl DeviceRings {
     /// What has broken the device since this was last asked. Its connections should then be forgotten.
     pub fn take_fault(&mut self) -> Option<Fault> {
         self.fault.take()
+    }
+
+    /// How many descriptors have been read since this was last asked.
+    pub fn take_descriptor_count(&mut self) -> u64 {
+        std::mem::take(&mut self.descriptors)
     }
 
     /// Says whether the queue carries on from where it stopped.
@@ -72,8 +81,15 @@ impl DeviceRings {
     }
 
     fn pop(&mut self, index: usize, spans: &mut Vec<Span>) -> bool {
-        let popped = self.working(index).map_or(Ok(false), |queue| queue.pop(index == RECEIVE, spans));
-        self.note(index, popped)
+        // The rest is still available, and so is taken in the next batch.
+        if self.batch_descriptors[index] >= MAX_BATCH_DESCRIPTORS {
+            return false;
+        }
+        let popped = self.working(index).map_or(Ok(0), |queue| queue.pop(index == RECEIVE, spans));
+        let descriptors = self.note(index, popped);
+        self.batch_descriptors[index] += descriptors;
+        self.descriptors += descriptors as u64;
+        descriptors > 0
     }
 
     fn give_back(&mut self, index: usize, lengths: impl Iterator<Item = u32>) {
@@ -92,6 +108,7 @@ impl Rings for DeviceRings {
     }
 
     fn release_filled(&mut self) {
+        self.batch_descriptors[TRANSMIT] = 0;
         self.give_back(TRANSMIT, std::iter::repeat(0));
     }
 
@@ -108,11 +125,11 @@ impl Rings for DeviceRings {
     }
 
     fn notify(&mut self, signal: &mut dyn FnMut(BorrowedFd<'_>)) {
+        self.batch_descriptors[RECEIVE] = 0;
         for queue in self.queues.iter_mut().flatten() {
-            if queue.needs_signal()
-                && let Some(call) = &queue.call
-            {
-                signal(call.as_fd());
+            if queue.needs_signal() {
+                queue.call.iter().for_each(|call| signal(call.as_fd()));
+                queue.bell.iter().for_each(|bell| bell.ring());
             }
         }
     }

@@ -1,7 +1,7 @@
 //! The device as one frontend sees it: its features, its configuration and its memory table.
 
 use std::io;
-use std::sync::{OnceLock, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 
 use ringway_vsock::GUEST_CID;
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
@@ -13,8 +13,9 @@ use vmm_sys_util::epoll::EventSet;
 
 use super::Courier;
 use super::vring::{Memory, Vring};
+use crate::bell::Bell;
 use crate::change::{Change, Request};
-use crate::memory;
+use crate::guard::Guard;
 use crate::rings::QUEUES;
 
 /// The largest queue that virtio allows.
@@ -22,21 +23,24 @@ const MAX_QUEUE_SIZE: usize = 32_768;
 
 pub(super) struct Backend {
     courier: Courier,
-    require_sealed_memory: bool,
     vrings: OnceLock<Vec<Vring>>,
 }
 
 impl Backend {
-    pub(super) fn new(courier: Courier, require_sealed_memory: bool) -> Self {
-        Self { courier, require_sealed_memory, vrings: OnceLock::new() }
+    pub(super) fn new(courier: Courier) -> Self {
+        Self { courier, vrings: OnceLock::new() }
     }
 
     /// Call this straight after making the daemon, on the same thread.
-    pub(super) fn adopt_vrings(&self) {
+    pub(super) fn adopt_vrings(&self, needs_bells: bool) -> io::Result<()> {
         let vrings = self.vrings.get_or_init(Vring::take_made);
         for (index, vring) in vrings.iter().enumerate().take(QUEUES) {
-            vring.connect(index, self.courier.clone());
+            let bell = needs_bells.then(Bell::new).transpose().map_err(|error| {
+                io::Error::other(format!("cannot make a ring for its calls (see `ulimit -l`): {error}"))
+            })?;
+            vring.connect(index, self.courier.clone(), bell);
         }
+        Ok(())
     }
 
     /// Ends every connection, and returns once the device has let go of the guest's memory.
@@ -87,8 +91,9 @@ impl VhostUserBackend for Backend {
     }
 
     fn update_memory(&self, memory: Memory) -> io::Result<()> {
-        memory::check(&memory.memory(), self.require_sealed_memory)?;
-        self.vrings.get().into_iter().flatten().for_each(Vring::restart);
+        // Single regions are never added or removed, so the whole table is new.
+        let guard = Arc::new(Guard::new(memory.memory().into_inner()));
+        self.vrings.get().into_iter().flatten().for_each(|vring| vring.move_to(guard.clone()));
         Ok(())
     }
 

@@ -1,20 +1,25 @@
 //! Serves vhost-user frontends on a listening socket, one after another.
 
 mod backend;
+mod screen;
+mod vet;
 mod vring;
 
 use std::io;
-use std::os::unix::net::UnixListener;
+use std::net::Shutdown;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, poll};
 use vhost::vhost_user::{Error as ProtocolError, Listener};
-use vhost_user_backend::{Error as DaemonError, ShutdownHandle, VhostUserDaemon};
+use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
 use vm_memory::GuestMemoryAtomic;
 
 use crate::change::Change;
+use crate::limits::REQUESTS_PER_CONNECTION;
 use backend::Backend;
+use screen::{Pace, Screen};
 
 /// The rest after a frontend fails, or cannot be served for want of descriptors or threads.
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -25,8 +30,8 @@ type Courier = Arc<dyn Fn(Change) + Send + Sync>;
 pub struct Options {
     /// For logs.
     pub name: String,
-    /// Refuse guest memory whose file could shrink, which would kill this process. Set it unless the frontend is
-    /// trusted.
+    /// Set it for a frontend of our own: its memory must be sealed, and the device's owner is given its call
+    /// descriptors to signal. Any other may share any file, and the device signals it in a way that cannot block.
     pub require_sealed_memory: bool,
 }
 
@@ -44,7 +49,7 @@ struct Shared {
 #[derive(Default)]
 struct State {
     is_stopped: bool,
-    frontend: Option<ShutdownHandle>,
+    frontend: Option<Arc<UnixStream>>,
 }
 
 impl Server {
@@ -66,7 +71,7 @@ impl Drop for Server {
     fn drop(&mut self) {
         let mut state = self.0.state();
         state.is_stopped = true;
-        state.frontend.take().inspect(ShutdownHandle::shutdown);
+        state.frontend.iter().for_each(|frontend| _ = frontend.shutdown(Shutdown::Both));
         // This wakes the thread if it waits for a frontend.
         let _ = rustix::net::shutdown(&self.0.listener, rustix::net::Shutdown::Both);
         self.0.stopped.notify_all();
@@ -79,10 +84,14 @@ impl Shared {
     }
 
     fn serve(&self) {
-        let mut failures = 0u64;
+        let (mut failures, mut pace) = (0u64, Pace::new());
         loop {
             let _ = poll(&mut [PollFd::new(&self.listener, PollFlags::IN)], None);
-            let result = self.serve_one();
+            if self.state().is_stopped {
+                return;
+            }
+            pace.wait_for(REQUESTS_PER_CONNECTION);
+            let result = self.serve_one(&mut pace);
             let state = self.state();
             if state.is_stopped {
                 return;
@@ -101,24 +110,33 @@ impl Shared {
         }
     }
 
-    fn serve_one(&self) -> Result<(), DaemonError> {
-        let mut listener = Listener::from(self.listener.try_clone().map_err(DaemonError::StartDaemon)?);
-        let backend = Arc::new(Backend::new(self.courier.clone(), self.options.require_sealed_memory));
+    fn serve_one(&self, pace: &mut Pace) -> io::Result<()> {
+        let require_sealed_memory = self.options.require_sealed_memory;
+        let explain = |error: DaemonError| io::Error::other(error.to_string());
+        let backend = Arc::new(Backend::new(self.courier.clone()));
         let memory = GuestMemoryAtomic::new(Default::default());
-        let mut daemon = VhostUserDaemon::new("ringway-vhost".into(), backend.clone(), memory)?;
-        backend.adopt_vrings();
-        daemon.start(&mut listener)?;
-        drop(listener);
+        let mut daemon =
+            VhostUserDaemon::new("ringway-vhost".into(), backend.clone(), memory).map_err(explain)?;
+        backend.adopt_vrings(!require_sealed_memory)?;
+        let (private, line) = screen::private_line()?;
+        daemon.start(&mut Listener::from(private)).map_err(explain)?;
+
+        // Until here a failure has left the frontend waiting for the next try.
+        let frontend = Arc::new(self.listener.accept()?.0);
         match &mut *self.state() {
-            State { is_stopped: true, .. } => daemon.request_shutdown(),
-            State { frontend, .. } => *frontend = daemon.shutdown_handle(),
+            State { is_stopped: true, .. } => return Ok(()),
+            state => state.frontend = Some(frontend.clone()),
         }
-        let result = daemon.wait();
+        let listener = &self.listener;
+        let screened =
+            Screen { frontend: &frontend, daemon: line, listener, pace, require_sealed_memory }.run();
+        let _ = frontend.shutdown(Shutdown::Both);
+        let served = daemon.wait();
         self.state().frontend = None;
         backend.reset();
-        match result {
+        screened.and(match served {
             Err(DaemonError::HandleRequest(ProtocolError::Disconnected)) => Ok(()),
-            other => other,
-        }
+            other => other.map_err(explain),
+        })
     }
 }

@@ -8,18 +8,18 @@ use std::fs::File;
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 
-use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl, fstatfs};
+use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
 use virtio_queue::{Error, Queue, QueueT};
 use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryMmap};
 
 use super::Courier;
+use crate::bell::Bell;
 use crate::change::{Change, Request};
+use crate::guard::Guard;
 use crate::queue::Virtqueue;
 
 pub(super) type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
-
-const ANON_INODE_FS_MAGIC: rustix::fs::FsWord = 0x0904_1934;
 
 thread_local! {
     /// The daemon makes its vrings itself, and shows them only to worker threads, of which we have none.
@@ -39,6 +39,9 @@ struct Remote {
     route: Option<(usize, Courier)>,
     kick: Option<Arc<File>>,
     call: Option<Arc<File>>,
+    bell: Option<Arc<Bell>>,
+    /// That of the current memory table.
+    guard: Option<Arc<Guard>>,
     is_running: bool,
 }
 
@@ -48,13 +51,14 @@ impl Vring {
         MADE.take()
     }
 
-    pub(super) fn connect(&self, index: usize, courier: Courier) {
-        self.remote().route = Some((index, courier));
+    pub(super) fn connect(&self, index: usize, courier: Courier, bell: Option<Bell>) {
+        let mut remote = self.remote();
+        (remote.route, remote.bell) = (Some((index, courier)), bell.map(Arc::new));
     }
 
-    /// Has a running queue pick up the current memory table.
-    pub(super) fn restart(&self) {
-        self.change(|_| {});
+    /// Has a running queue pick up the current memory table, which has this guard.
+    pub(super) fn move_to(&self, guard: Arc<Guard>) {
+        self.change(|remote| remote.guard = Some(guard));
     }
 
     fn remote(&self) -> MutexGuard<'_, Remote> {
@@ -90,28 +94,22 @@ impl Vring {
             && let Some(kick) = &remote.kick
             && let Ok(queue) = Queue::try_from(description.get_queue().state())
         {
-            let queue =
+            let mut queue =
                 Virtqueue::new(queue, self.memory.memory().into_inner(), kick.clone(), remote.call.clone());
+            (queue.bell, queue.guard) = (remote.bell.clone(), remote.guard.clone());
             courier(Change(Request::Start { index: *index, queue: Box::new(queue) }));
             remote.is_running = true;
         }
     }
 }
 
-/// Anything but a non-blocking eventfd could block the device's owner, or wake it without end.
-fn as_eventfd(file: io::Result<File>) -> Option<Arc<File>> {
-    let check = || -> io::Result<File> {
-        let file = file?;
-        if fstatfs(&file)?.f_type != ANON_INODE_FS_MAGIC {
-            return Err(io::Error::other("it is not an eventfd"));
-        }
-        fcntl_setfl(&file, fcntl_getfl(&file)? | OFlags::NONBLOCK)?;
-        Ok(file)
-    };
-    check()
-        .inspect_err(|error| tracing::debug!("ignored a queue's kick or call descriptor: {error}"))
-        .ok()
-        .map(Arc::new)
+fn without_blocking(file: File) -> io::Result<File> {
+    fcntl_setfl(&file, fcntl_getfl(&file)? | OFlags::NONBLOCK)?;
+    Ok(file)
+}
+
+fn or_log<T>(result: io::Result<T>) -> Option<T> {
+    result.inspect_err(|error| tracing::debug!("ignored a queue's kick or call descriptor: {error}")).ok()
 }
 
 impl<'a> VringStateGuard<'a, Memory> for Vring {
@@ -178,14 +176,17 @@ impl VringT<Memory> for Vring {
 
     fn set_kick(&self, file: Option<File>) {
         self.change(|remote| {
-            remote.kick = file.as_ref().map(File::try_clone).and_then(as_eventfd);
+            remote.kick = file.as_ref().and_then(|file| or_log(file.try_clone())).map(Arc::new);
             // The daemon looks here to see whether the queue has been started.
             self.description.set_kick(file);
         });
     }
 
     fn set_call(&self, file: Option<File>) {
-        self.change(|remote| remote.call = file.map(Ok).and_then(as_eventfd));
+        self.change(|remote| match &remote.bell {
+            Some(bell) => _ = or_log(bell.point_at(file.as_ref())),
+            None => remote.call = file.and_then(|file| or_log(without_blocking(file))).map(Arc::new),
+        });
     }
 
     /// Faults are logged instead.

@@ -2,10 +2,12 @@
 
 use std::os::fd::AsRawFd;
 
-use ringway_vsock::Link;
+use ringway_vsock::packet::op;
+use ringway_vsock::{Arrival, Link};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, ftruncate, memfd_create};
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
 use vhost_vsock_backend::Fault;
+use vhost_vsock_backend::limits::MAX_BATCH_DESCRIPTORS;
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend};
 
 use crate::driver::{INDIRECT, NEXT, SIZE, WRITE, write_descriptor};
@@ -67,6 +69,26 @@ fn each_malformed_chain_stops_the_device_until_it_is_reset() {
         channel = machine.boot();
         machine.assert_carries(channel);
     }
+}
+
+#[test]
+fn long_chains_are_walked_a_batch_at_a_time_and_none_is_lost() {
+    const LINKS: u16 = 1000;
+    let (mut machine, channel) = Machine::connected(true);
+    let packet = [&header(op::RW, 1).encode()[..], b"x"].concat();
+    machine.memory.write_slice(&packet, GuestAddress(BUFFER.0)).unwrap();
+    (0..LINKS).for_each(|link| write_descriptor(&machine.memory, TABLE, link, (0, 0), NEXT, link + 1));
+    write_descriptor(&machine.memory, TABLE, LINKS, BUFFER, 0, 0);
+    (0..SIZE).for_each(|_| offer_raw(&mut machine, TRANSMIT, (TABLE, 16 * 1024), INDIRECT, 0));
+
+    let (mut arrivals, links) = (Vec::new(), u64::from(LINKS) + 1);
+    machine.device.rings_mut().take_descriptor_count();
+    while machine.device.has_arrival() {
+        arrivals.extend(machine.arrivals());
+        let walked = machine.device.rings_mut().take_descriptor_count();
+        assert!((links..MAX_BATCH_DESCRIPTORS as u64 + links).contains(&walked), "{walked}");
+    }
+    assert_eq!(arrivals, vec![(Arrival::Data(channel), b"x".to_vec()); SIZE.into()]);
 }
 
 #[test]

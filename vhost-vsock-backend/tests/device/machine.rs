@@ -1,50 +1,20 @@
 //! A device, and a machine on the other side of its socket. The test's thread owns both.
 
-use std::fs::File;
 use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use ringway_vsock::packet::{Address, HEADER_BYTES, Header, TYPE_STREAM, op};
-use ringway_vsock::{Arrival, Channel, Cursor, GUEST_CID, HOST_CID, Link, Need};
-use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
+use ringway_vsock::packet::{HEADER_BYTES, Header, op};
+use ringway_vsock::{Arrival, Channel, Cursor, Link, Need};
 use tempfile::TempDir;
-use vhost::vhost_user::message::VhostUserHeaderFlag;
-use vhost::vhost_user::{Frontend, VhostUserFrontend};
-use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
+use vhost::VhostBackend;
+use vhost::vhost_user::Frontend;
 use vhost_vsock_backend::{Change, Device, Options, Server};
-use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
-use vm_memory::{Bytes, FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
 use crate::driver::{Piece, Queue, SIZE, WRITE};
-
-pub const PORT: u32 = 53;
-pub const RECEIVE: usize = 0;
-pub const TRANSMIT: usize = 1;
-
-/// Three regions, each a file of its own. The first two meet at `SEAM`; a hole lies before the third.
-pub const REGION_BYTES: u64 = 1 << 20;
-pub const SEAM: u64 = REGION_BYTES;
-pub const HIGH: u64 = 1 << 32;
-
-pub fn memory_file(bytes: u64, is_sealed: bool) -> File {
-    let file = File::from(memfd_create("guest", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING).unwrap());
-    file.set_len(bytes).unwrap();
-    if is_sealed {
-        fcntl_add_seals(&file, SealFlags::SHRINK).unwrap();
-    }
-    file
-}
-
-pub fn map(regions: impl IntoIterator<Item = (u64, File)>) -> GuestMemoryMmap {
-    let range = |(start, file)| (GuestAddress(start), REGION_BYTES as usize, Some(FileOffset::new(file, 0)));
-    GuestMemoryMmap::from_ranges_with_files(regions.into_iter().map(range)).unwrap()
-}
-
-pub fn header(op: u16, length: usize) -> Header {
-    let (src, dst) = (Address { cid: GUEST_CID, port: 1234 }, Address { cid: HOST_CID, port: PORT });
-    Header { src, dst, len: length as u32, kind: TYPE_STREAM, op, flags: 0, buf_alloc: 1 << 30, fwd_cnt: 0 }
-}
+pub use crate::frontend::*;
 
 pub struct Machine {
     pub device: Device,
@@ -107,47 +77,23 @@ impl Machine {
         })
     }
 
+    pub fn socket_path(&self) -> PathBuf {
+        self.folder.path().join("socket")
+    }
+
     pub fn plug_in(&mut self) {
-        self.frontend = Some(Frontend::connect(self.folder.path().join("socket"), 3).unwrap());
-        let declined = u64::from(!self.event_idx) << VIRTIO_RING_F_EVENT_IDX;
-        self.request(|frontend| {
-            frontend.set_owner()?;
-            frontend.set_features(frontend.get_features()? & !declined)?;
-            let features = frontend.get_protocol_features()?;
-            frontend.set_protocol_features(features)?;
-            frontend.set_hdr_flags(VhostUserHeaderFlag::NEED_REPLY);
-            Ok(())
-        })
-        .unwrap();
+        self.frontend = Some(Frontend::connect(self.socket_path(), 3).unwrap());
+        let event_idx = self.event_idx;
+        self.request(|frontend| greet(frontend, event_idx)).unwrap();
     }
 
     pub fn share(&mut self, memory: &GuestMemoryMmap) -> vhost::Result<()> {
-        let regions: Vec<_> =
-            memory.iter().map(|it| VhostUserMemoryRegionInfo::from_guest_region(it).unwrap()).collect();
+        let regions = regions_of(memory);
         self.request(|frontend| frontend.set_mem_table(&regions).map(drop))
     }
 
     pub fn start_queue(&mut self, index: usize, base: u16) {
-        let (queue, host) =
-            (&self.queues[index], |at| self.memory.get_host_address(GuestAddress(at)).unwrap() as u64);
-        let addresses = VringConfigData {
-            queue_max_size: SIZE,
-            queue_size: SIZE,
-            desc_table_addr: host(queue.descriptors),
-            avail_ring_addr: host(queue.available),
-            used_ring_addr: host(queue.used),
-            ..VringConfigData::default()
-        };
-        let (kick, call) = (queue.kick.try_clone().unwrap(), queue.call.try_clone().unwrap());
-        self.request(|frontend| {
-            frontend.set_vring_num(index, SIZE)?;
-            frontend.set_vring_base(index, base)?;
-            frontend.set_vring_addr(index, &addresses)?;
-            frontend.set_vring_kick(index, &kick)?;
-            frontend.set_vring_call(index, &call)?;
-            frontend.set_vring_enable(index, true)
-        })
-        .unwrap();
+        self.request(queue_starter(&self.memory, &self.queues[index], index, base)).unwrap();
     }
 
     pub fn stop_queues(&mut self) -> [u16; 2] {

@@ -3,7 +3,9 @@
 
 mod driver;
 mod faults;
+mod frontend;
 mod layouts;
 mod lifecycle;
 mod machine;
 mod signals;
+mod stalls;
