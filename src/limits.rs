@@ -54,6 +54,9 @@ pub const ACCESS_LOG_NOTICE: Duration = Duration::from_secs(2);
 pub const HOST_PORT_LOG_QUEUE: usize = 8192;
 /// The longest wait for the last of them at the end.
 pub const HOST_PORT_LOG_TIMEOUT: Duration = Duration::from_secs(1);
+/// One sandbox gets this many of those lines at once, and then one each interval.
+pub const HOST_PORT_LOG_BURST: u32 = 2048;
+pub const HOST_PORT_LOG_INTERVAL: Duration = Duration::from_millis(10);
 /// Different denials that `run` prints. The guest decides how many there are.
 pub const MAX_SHOWN_DENIALS: usize = 256;
 

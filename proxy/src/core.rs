@@ -100,7 +100,7 @@ impl Worker for Core {
     }
 
     fn on_deadline(&mut self, reactor: &mut Reactor, now: Instant) {
-        self.sandboxes.on_deadline(now);
+        self.sandboxes.on_deadline(reactor, now);
         self.tasks.on_deadline(now);
         self.front.iter_mut().for_each(|front| front.on_deadline(reactor, &mut self.sandboxes, now));
     }

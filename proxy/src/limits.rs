@@ -1,4 +1,4 @@
-//! The bounds of forwards and outbound connections. The front and the edge have their own.
+//! The bounds of forwards, outbound connections and a sandbox's share of its core. The front and the edge have their own.
 
 use std::time::Duration;
 
@@ -22,3 +22,15 @@ pub(crate) const MAX_DISCARDS: u8 = 16;
 pub const fn drain_patience(is_new: bool) -> Duration {
     Duration::from_millis(if is_new { 2000 } else { 100 })
 }
+
+/// The time that a sandbox may waste at once. It regains a part in this many of the time that passes.
+pub(crate) const FREE_WASTE: Duration = Duration::from_millis(50);
+pub(crate) const TIME_PER_FREE_WASTE: u32 = 100;
+
+/// Past that, it rests for this many times as long as each turn takes, within these bounds.
+pub(crate) const REST_PER_WASTE: u32 = 19;
+pub(crate) const MIN_REST: Duration = Duration::from_millis(2);
+pub(crate) const MAX_REST: Duration = Duration::from_secs(1);
+
+/// After a turn this long, a sandbox whose neighbours have work rests for as long again.
+pub(crate) const LONG_TURN: Duration = Duration::from_millis(2);

@@ -1,7 +1,8 @@
 //! One data-plane thread's guests.
 //!
 //! A guest is *awake* from its first event until it has been idle for a while. Only those guests are polled, and
-//! only the others need kick, so a core's idle guests cost it nothing.
+//! only the others need kick, so a core's idle guests cost it nothing. Nor does one that *rests* for having taken
+//! more than its share.
 
 use std::time::{Duration, Instant};
 
@@ -26,6 +27,7 @@ struct Slot {
     sandbox: Sandbox,
     is_awake: bool,
     idle_rounds: u8,
+    is_resting: bool,
 }
 
 #[derive(Default)]
@@ -33,6 +35,9 @@ pub(crate) struct Sandboxes {
     slots: Slab<Slot>,
     ids: HashMap<GuestId, usize>,
     awake: Vec<usize>,
+    /// Those that rest, and until when.
+    resting: Vec<(usize, Instant)>,
+    last_served: Option<usize>,
     next_tick: Option<Instant>,
     next_sweep: Option<Instant>,
 }
@@ -42,7 +47,8 @@ impl Sandboxes {
     pub(crate) fn add(&mut self, id: GuestId, make: impl FnOnce(u16) -> Sandbox) -> bool {
         let index = self.slots.vacant_key();
         if index < MAX_SANDBOXES {
-            self.slots.insert(Slot { sandbox: make(index as u16), is_awake: false, idle_rounds: 0 });
+            let sandbox = make(index as u16);
+            self.slots.insert(Slot { sandbox, is_awake: false, idle_rounds: 0, is_resting: false });
             self.ids.insert(id, index);
         }
         index < MAX_SANDBOXES
@@ -59,6 +65,7 @@ impl Sandboxes {
     pub(crate) fn remove(&mut self, id: GuestId) -> Option<Sandbox> {
         let index = self.ids.remove(&id)?;
         self.awake.retain(|&other| other != index);
+        self.resting.retain(|&(other, _)| other != index);
         Some(self.slots.remove(index).sandbox)
     }
 
@@ -82,9 +89,17 @@ impl Sandboxes {
         for &index in &self.awake {
             let slot = &mut self.slots[index];
             if slot.sandbox.has_work() {
+                if self.last_served.replace(index) != Some(index) {
+                    slot.sandbox.note_neighbours_turn();
+                }
                 slot.sandbox.turn(reactor);
                 after(&mut slot.sandbox);
                 (slot.idle_rounds, worked) = (0, true);
+            }
+            if let Some(until) = slot.sandbox.rests_until()
+                && !std::mem::replace(&mut slot.is_resting, true)
+            {
+                self.resting.push((index, until));
             }
             if self.next_tick.is_none() && slot.sandbox.wants_tick() {
                 self.next_tick = Some(Instant::now() + TICK);
@@ -120,10 +135,15 @@ impl Sandboxes {
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        self.next_tick.into_iter().chain(self.next_sweep).min()
+        self.resting.iter().map(|&(_, until)| until).chain(self.next_tick).chain(self.next_sweep).min()
     }
 
-    pub(crate) fn on_deadline(&mut self, now: Instant) {
+    pub(crate) fn on_deadline(&mut self, reactor: &mut Reactor, now: Instant) {
+        while let Some(place) = self.resting.iter().position(|&(_, until)| until <= now) {
+            let (index, _) = self.resting.swap_remove(place);
+            self.slots[index].is_resting = false;
+            self.wake(index).into_iter().for_each(|sandbox| sandbox.resume(reactor));
+        }
         if self.next_tick.take_if(|due| *due <= now).is_some() {
             self.wake_those(|sandbox| sandbox.wants_tick(), |sandbox| sandbox.tick(now));
         }

@@ -36,4 +36,6 @@ pub struct Counters {
     pub buffered_bytes: u64,
     /// Tunnels that were replaced by a fresh one before their stream ids ran out.
     pub roll_overs_total: u64,
+    /// Rests that a proxy has imposed on the sandbox for wasting its core.
+    pub rests_total: u64,
 }

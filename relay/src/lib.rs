@@ -25,6 +25,7 @@ mod relay;
 pub mod socket;
 mod socket_link;
 mod splice;
+mod tally;
 pub mod terminal;
 
 pub use conduit::Conduit;
@@ -35,3 +36,4 @@ pub use outbound::{Admission, Flow, Outlet, Ticket};
 pub use reactor::{Completion, Kind, Poster, Reactor, Reads, RingSize, SetupError, Token};
 pub use relay::{Notice, Relay, Role, loopback_authority};
 pub use socket_link::{SocketLink, Sockets};
+pub use tally::Tally;

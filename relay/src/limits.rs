@@ -64,6 +64,9 @@ pub const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
 /// Tunnels that an agent may have dialled at once.
 pub const MAX_AGENT_TUNNELS: usize = 8;
 
+/// With this much output unsent on all its tunnels together, the peer is not reading, and its session ends.
+pub const MAX_SESSION_OUTPUT_BYTES: usize = 8 << 20;
+
 /// How long a hybrid socket's VMM and its guest have to answer, and up to a second more.
 pub const HANDSHAKE_SECONDS: u8 = 3;
 

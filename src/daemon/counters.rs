@@ -9,7 +9,7 @@ pub struct Metric {
     read: fn(&Counters) -> u64,
 }
 
-pub const METRICS: [Metric; 17] = [
+pub const METRICS: [Metric; 18] = [
     Metric {
         name: "ringway_connections_open",
         help: "Connections open now.",
@@ -79,6 +79,11 @@ pub const METRICS: [Metric; 17] = [
         name: "ringway_outbound_connections_opened_total",
         help: "Connections opened out of sandboxes.",
         read: |counters| counters.outbound_total,
+    },
+    Metric {
+        name: "ringway_rests_total",
+        help: "Times that a sandbox was made to rest, for flooding its link with what carries no traffic.",
+        read: |counters| counters.rests_total,
     },
     Metric { name: "ringway_udp_sessions", help: "UDP sessions now.", read: |counters| counters.flows },
     Metric {

@@ -1,12 +1,16 @@
 //! A line in the log for each connection to a host port. Cores never wait for it: a thread of its own writes.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
 use tokio::sync::{mpsc, oneshot};
 
 use crate::error::{Context, Result};
-use crate::limits::{HOST_PORT_LOG_QUEUE, HOST_PORT_LOG_TIMEOUT};
+use crate::limits::{
+    HOST_PORT_LOG_BURST, HOST_PORT_LOG_INTERVAL, HOST_PORT_LOG_QUEUE, HOST_PORT_LOG_TIMEOUT,
+};
 use crate::sandbox::Id;
 
 #[derive(Clone)]
@@ -36,9 +40,23 @@ impl HostPortLog {
         Ok(log)
     }
 
-    pub(super) fn add(&self, id: &Arc<Id>, port: u16) {
+    /// Takes the port of each connection. One sandbox can neither fill the disk nor crowd out the others' lines.
+    pub(super) fn of_sandbox(&self, id: &Id) -> impl Fn(u16) + Send + use<> {
+        let (log, id, paid_until) = (self.clone(), Arc::new(id.clone()), Cell::new(Instant::now()));
+        move |port| {
+            let now = Instant::now();
+            let next = paid_until.get().max(now) + HOST_PORT_LOG_INTERVAL;
+            let is_allowed = next - now <= HOST_PORT_LOG_INTERVAL * HOST_PORT_LOG_BURST;
+            if is_allowed {
+                paid_until.set(next);
+            }
+            log.add(&id, port, is_allowed);
+        }
+    }
+
+    fn add(&self, id: &Arc<Id>, port: u16, is_allowed: bool) {
         self.counts.connections.fetch_add(1, Ordering::Relaxed);
-        if self.queue.try_send(Entry::Line(Arc::clone(id), port)).is_err() {
+        if !is_allowed || self.queue.try_send(Entry::Line(Arc::clone(id), port)).is_err() {
             self.counts.dropped.fetch_add(1, Ordering::Relaxed);
         }
     }
@@ -47,7 +65,7 @@ impl HostPortLog {
         self.counts.connections.load(Ordering::Relaxed)
     }
 
-    /// Lines that found the queue full.
+    /// Lines that were over their sandbox's rate, or found the queue full.
     pub fn dropped(&self) -> u64 {
         self.counts.dropped.load(Ordering::Relaxed)
     }
@@ -69,7 +87,7 @@ fn write(mut entries: mpsc::Receiver<Entry>, counts: &Counts) {
         let dropped = counts.dropped.load(Ordering::Relaxed);
         if dropped > reported {
             tracing::warn!(
-                "{} connections to host ports were not logged: the log is too slow",
+                "{} connections to host ports were not logged: they came too fast",
                 dropped - reported
             );
             reported = dropped;
@@ -91,7 +109,7 @@ mod tests {
     fn what_finds_the_queue_full_is_counted() {
         let (queue, entries) = mpsc::channel(2);
         let (log, id) = (HostPortLog { queue, counts: Arc::default() }, Arc::new("a".parse().unwrap()));
-        (0..5).for_each(|_| log.add(&id, 80));
+        (0..5).for_each(|_| log.add(&id, 80, true));
         assert_eq!((log.connections(), entries.len(), log.dropped()), (5, 2, 3));
     }
 }

@@ -36,8 +36,7 @@ impl WayOut {
         host_ports: Vec<u16>,
     ) -> Outbound {
         let identity = identity_headers.then(|| id.to_string());
-        let (log, id) = (self.log.clone(), Arc::new(id.clone()));
-        Outbound { egress, identity, host_ports, on_host_port: Box::new(move |port| log.add(&id, port)) }
+        Outbound { egress, identity, host_ports, on_host_port: Box::new(self.log.of_sandbox(id)) }
     }
 }
 

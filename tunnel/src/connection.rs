@@ -70,6 +70,10 @@ impl<T: Copy> Connection<T> {
 
     pub fn consume_output(&mut self, bytes: usize) {
         self.output.drain(..bytes);
+        // Or a peer could have each of its tunnels keep the most that it has ever held.
+        if self.output.len() < self.output.capacity() / 4 {
+            self.output.shrink_to(BUSY_OUTPUT_BYTES);
+        }
     }
 
     /// Opens a stream to `authority`. Data may follow at once, without waiting for the answer.

@@ -38,7 +38,7 @@ impl<L: Link> Relay<L> {
             let tunnel = &mut self.tunnels.0[index];
             collected |= !tunnel.connection.output().is_empty();
             // A stream's HEADERS must go before its DATA, and no frame may go into the middle of another.
-            tunnel.send_output(&mut self.link, &mut self.scratch);
+            self.tally.shifted_bytes += tunnel.send_output(&mut self.link, &mut self.scratch);
             if tunnel.has_room && tunnel.connection.output().is_empty() && !tunnel.ready.is_empty() {
                 self.claim_buffers(index, reactor.courtesy.batch_bytes());
                 reactor.transfer(Direction::Receive, &mut self.receives.batch);
@@ -103,6 +103,8 @@ impl<L: Link> Relay<L> {
             Cursor::new(&receives.header_spans[claim.header.clone()]).copy_from(&header);
             receives.used.push(if bytes == 0 { 0 } else { HEADER_BYTES + bytes });
             self.counters.received_bytes += bytes as u64;
+            self.tally.own_events += 1;
+            self.tally.own_bytes += bytes as u64;
         }
         self.link.commit(tunnel.channel, &receives.used);
         receives.used.clear();

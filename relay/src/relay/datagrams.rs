@@ -97,6 +97,7 @@ impl<L: Link> Relay<L> {
 
     pub(super) fn queue_datagram(&mut self, index: usize, datagram: &[u8]) {
         self.flows.note_use(index);
+        self.tally.own_events += 1;
         if self.flows.push(index, datagram) {
             self.counters.datagrams_total += 1;
             self.offer_backlog(index);
@@ -153,6 +154,7 @@ impl<L: Link> Relay<L> {
 
     fn send_to_end(&mut self, reactor: &mut Reactor, index: usize, datagram: &[u8]) {
         self.datagrams.sent += 1;
+        self.tally.datagrams += 1;
         let is_sent = self.datagrams.sent <= DATAGRAM_SENDS_PER_TURN
             && loop {
                 match self.flows.slab.get_mut(index).map(|session| &mut session.end) {

@@ -63,6 +63,7 @@ impl<L: Link> Relay<L> {
             && frame_bytes < BATCH_FRAME_BYTES
             && let Some(arrival) = self.link.receive(&mut spans)
         {
+            self.tally.arrivals += 1;
             match arrival {
                 Arrival::Data(channel) => {
                     let data = Cursor::new(&spans);
@@ -77,6 +78,7 @@ impl<L: Link> Relay<L> {
                 Arrival::Ended(channel) | Arrival::Closed(channel) => self.lose_tunnel(channel),
             }
         }
+        self.tally.arrived_bytes += bytes as u64;
         while let Some(tunnel) = self.tunnels.0.iter().find(|tunnel| tunnel.connection.has_event()) {
             self.read_frames(reactor, tunnel.channel, Cursor::new(&[]));
         }

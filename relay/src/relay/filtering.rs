@@ -54,6 +54,8 @@ impl<L: Link> Relay<L> {
             filter.consume_outgoing(bytes);
             *is_backlogged = false;
             self.counters.parsed_bytes += bytes as u64;
+            self.tally.own_events += u64::from(bytes > 0);
+            self.tally.own_bytes += bytes as u64;
             // Otherwise it is touched when its window opens.
             if filter.outgoing().is_empty() {
                 self.splices.touch(key);

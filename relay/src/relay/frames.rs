@@ -55,6 +55,10 @@ impl<L: Link> Relay<L> {
         event: Event<Tag>,
         data: &mut Cursor<'_>,
     ) -> usize {
+        if let Event::Data { tag: Tag::Splice(_) | Tag::Flow(_), bytes } = event {
+            self.tally.payloads += 1;
+            self.tally.payload_bytes += bytes as u64;
+        }
         match event {
             Event::Data { tag: Tag::Splice(key), bytes } => {
                 let unseen = self.on_payload(reactor, key, data, bytes);

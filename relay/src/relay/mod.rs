@@ -41,6 +41,7 @@ use crate::pool::Pool;
 use crate::reactor::{Completion, Kind, Reactor, Reads, Token};
 use crate::socket;
 use crate::splice::{Key, MAX_SPLICES, Splices, dial};
+use crate::tally::Tally;
 use tunnel::{Tag, Tunnels};
 
 /// The authority that asks the peer for one of its loopback ports.
@@ -94,6 +95,7 @@ pub struct Relay<L> {
     budget: Budget,
     counters: Counters,
     notices: VecDeque<Notice>,
+    tally: Tally,
     receives: collect::Receives,
     reads: Reads<()>,
     sends: deliver::Sends,
@@ -126,6 +128,7 @@ impl<L: Link> Relay<L> {
             budget: Budget::default(),
             counters: Counters::default(),
             notices: VecDeque::new(),
+            tally: Tally::default(),
             receives: collect::Receives::default(),
             reads: Reads::default(),
             sends: deliver::Sends::default(),
@@ -224,6 +227,10 @@ impl<L: Link> Relay<L> {
     pub fn sweep(&mut self, now: Instant) {
         self.expire_streams(now);
         self.expire_flows();
+    }
+
+    pub fn take_tally(&mut self) -> Tally {
+        std::mem::take(&mut self.tally)
     }
 
     pub fn next_notice(&mut self) -> Option<Notice> {

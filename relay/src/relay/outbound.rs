@@ -58,6 +58,7 @@ impl<L: Link> Relay<L> {
 
     pub(super) fn admit(&mut self, reactor: &mut Reactor, channel: Channel, id: StreamId, target: Target) {
         let admission = self.gate.as_mut().map_or(Admission::Refuse(status::FORBIDDEN), |gate| gate(target));
+        self.tally.dials += u64::from(!matches!(admission, Admission::Refuse(_)));
         if let Err(status) = self.serve(reactor, channel, id, admission) {
             self.tunnels.connection(channel).into_iter().for_each(|connection| connection.answer(id, status));
         }

@@ -12,7 +12,7 @@ use ringway_vsock::{Channel, Link};
 use super::control::Control;
 use super::tunnel::{Tag, Tunnel};
 use super::{Notice, Relay, Role};
-use crate::limits::MAX_AGENT_TUNNELS;
+use crate::limits::{MAX_AGENT_TUNNELS, MAX_SESSION_OUTPUT_BYTES};
 
 #[derive(Default)]
 pub(super) struct Session {
@@ -103,6 +103,7 @@ impl<L: Link> Relay<L> {
     }
 
     pub(super) fn open_stream(&mut self, authority: &str, tag: Tag) -> Option<(Channel, StreamId)> {
+        self.tally.own_events += 1;
         let channel = self.session.current?;
         let stream = self.tunnels.connection(channel)?.open(authority, tag);
         self.prepare_successor();
@@ -127,8 +128,14 @@ impl<L: Link> Relay<L> {
     /// Sends what the turn has left to say, and closes the tunnels that a roll-over has emptied.
     pub(super) fn tend_session(&mut self) {
         self.tend_control();
+        let mut unsent_bytes = 0;
         for tunnel in &mut self.tunnels.0 {
-            tunnel.send_output(&mut self.link, &mut self.scratch);
+            self.tally.shifted_bytes += tunnel.send_output(&mut self.link, &mut self.scratch);
+            unsent_bytes += tunnel.connection.output().len();
+        }
+        if unsent_bytes > MAX_SESSION_OUTPUT_BYTES {
+            self.complain(&"the peer does not read its tunnels");
+            self.end_session(None);
         }
         while let Some(drained) = self.tunnels.0.iter().find(|tunnel| tunnel.connection.is_drained()) {
             self.lose_tunnel(drained.channel);

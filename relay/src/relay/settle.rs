@@ -61,6 +61,7 @@ impl<L: Link> Relay<L> {
         while let Some(tunnel) = self.tunnels.0.iter_mut().find(|tunnel| tunnel.windows_opened) {
             tunnel.windows_opened = false;
             for tag in Vec::from_iter(tunnel.connection.tags()) {
+                self.tally.woken_streams += 1;
                 match tag {
                     Tag::Splice(key) => _ = self.splices.touch(key),
                     Tag::Flow(index) => self.offer_backlog(index),

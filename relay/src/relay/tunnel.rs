@@ -58,7 +58,8 @@ impl Tunnel {
     }
 
     /// Copies the frames that the connection has made into the link, as far as one claim goes. `spans` is scratch space.
-    pub(super) fn send_output(&mut self, link: &mut impl Link, spans: &mut Vec<Span>) {
+    /// Says how many bytes had to move up behind them.
+    pub(super) fn send_output(&mut self, link: &mut impl Link, spans: &mut Vec<Span>) -> u64 {
         if self.has_room && !self.connection.output().is_empty() {
             let output = self.connection.output();
             spans.clear();
@@ -69,6 +70,7 @@ impl Tunnel {
             self.connection.consume_output(bytes);
             self.has_room = bytes > 0;
         }
+        if self.has_room { self.connection.output().len() as u64 } else { 0 }
     }
 }
 

@@ -1,5 +1,8 @@
 //! One guest, as its core holds it: the device, the relay on top of it, the forwards that feed that, and its way out.
 
+mod attention;
+mod share;
+
 use std::cell::RefCell;
 use std::mem::take;
 use std::rc::Rc;
@@ -10,16 +13,14 @@ use ringway_tunnel::control::{Message, Port};
 use ringway_vsock::Link;
 use tokio::sync::oneshot::error::TryRecvError;
 use tokio::sync::{oneshot, watch};
-use vhost_vsock_backend::{Change, QUEUES};
+use vhost_vsock_backend::QUEUES;
 
 use crate::agent_wait::AgentWait;
 use crate::forwards::{Bound, Forwards};
 use crate::outbound::{Announcer, Exit, NoEgress, Outbound};
 use crate::status::{Reports, Status};
 use crate::wire::Wire;
-
-/// Turns given to the packets that a departed frontend left in its queue.
-const LAST_TURNS: usize = 32;
+use share::Share;
 
 /// Errors that list the guest's ports share one scan for this long.
 const SCAN_LIFE: Duration = Duration::from_millis(250);
@@ -37,6 +38,7 @@ pub(crate) struct Sandbox {
     no_egress: NoEgress,
     /// The watch on each running queue's kick.
     kicks: [Option<Token>; QUEUES],
+    share: Share,
     reports: Reports,
     /// The guest may not know that its last proxy is gone.
     is_seeking: bool,
@@ -62,6 +64,7 @@ impl Sandbox {
             announcer: Announcer::default(),
             no_egress: NoEgress::default(),
             kicks: [None; QUEUES],
+            share: Share::new(Instant::now()),
             reports: Reports::new(status),
             is_seeking: false,
             scan: None,
@@ -79,6 +82,10 @@ impl Sandbox {
     pub(crate) fn on_completion(&mut self, reactor: &mut Reactor, completion: Completion) {
         let (token, index) = (completion.token, completion.token.index as usize);
         match token.kind {
+            Kind::Link => self.share.note_kick(),
+            _ => self.share.note_socket_event(),
+        }
+        match token.kind {
             Kind::Listener => self.forwards.on_completion(reactor, completion),
             Kind::Link => {
                 if let Wire::Hybrid(link) = self.relay.link_mut() {
@@ -94,12 +101,15 @@ impl Sandbox {
     }
 
     pub(crate) fn has_work(&self) -> bool {
-        self.relay.has_work()
-            || self.agent_wait.has_work()
-            || !self.agent_wait.is_on() && self.forwards.has_work()
+        !self.is_resting()
+            && (self.relay.has_work()
+                || self.agent_wait.has_work()
+                || !self.agent_wait.is_on() && self.forwards.has_work()
+                || self.share.owes_for_kicks())
     }
 
     pub(crate) fn turn(&mut self, reactor: &mut Reactor) {
+        let began = Instant::now();
         if !self.agent_wait.is_on() {
             self.forwards.turn(reactor, &mut self.relay);
         }
@@ -124,6 +134,7 @@ impl Sandbox {
         }
         self.announcer.announce(|message| self.relay.send(message));
         self.reports.announce(|message| self.relay.send(message));
+        self.pay_for_turn(reactor, began);
     }
 
     fn log_faults(&mut self) {
@@ -145,6 +156,9 @@ impl Sandbox {
 
     /// Has the guest kick for its next packet, unless there is work already.
     pub(crate) fn try_arm(&mut self) -> bool {
+        if self.is_resting() {
+            return true;
+        }
         self.relay.link_mut().arm();
         let is_idle = !self.has_work();
         if !is_idle {
@@ -218,37 +232,6 @@ impl Sandbox {
         }
     }
 
-    pub(crate) fn change_device(&mut self, reactor: &mut Reactor, change: Change) {
-        for _ in 0..LAST_TURNS {
-            if change.ends_connections() && self.relay.link().has_arrival() {
-                self.turn(reactor);
-            }
-        }
-        self.unwatch_kicks(reactor);
-        if let Wire::Device(device) = self.relay.link_mut() {
-            vhost_vsock_backend::apply(device, change);
-        }
-        self.disarm();
-        (0..QUEUES).for_each(|index| self.watch_kick(reactor, index));
-        self.turn(reactor);
-        self.seek_device_agent();
-    }
-
-    fn watch_kick(&mut self, reactor: &mut Reactor, index: usize) {
-        self.kicks[index] = self.relay.link().kick(index).map(|kick| {
-            let (index, generation) = (index as u32, reactor.next_generation());
-            let token = Token { kind: Kind::Link, owner: self.owner, index, generation };
-            reactor.watch(kick, token);
-            token
-        });
-    }
-
-    /// Afterwards the ring has no use for the device's descriptors.
-    fn unwatch_kicks(&mut self, reactor: &mut Reactor) {
-        self.kicks.iter_mut().filter_map(Option::take).for_each(|token| reactor.cancel(token));
-        reactor.flush();
-    }
-
     pub(crate) fn forward(&mut self, reactor: &mut Reactor, bound: Bound, guest_port: u16) -> Token {
         self.forwards.add(reactor, bound, guest_port)
     }
@@ -310,7 +293,7 @@ impl Sandbox {
     }
 
     pub(crate) fn counters(&self) -> Counters {
-        let mut counters = self.relay.counters();
+        let mut counters = Counters { rests_total: self.share.rests(), ..self.relay.counters() };
         if self.relay.link().is_hybrid() {
             counters.staged_bytes = take(&mut counters.received_bytes) + take(&mut counters.direct_bytes);
         }
