@@ -23,6 +23,8 @@ use super::{DEVICE_SOCKET_NAME, dial, node};
 
 /// How long a frontend may stall halfway through a message, or with its answers unread.
 const STALL_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a new frontend may say nothing, whoever waits.
+const SILENCE: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
 /// The rest after a frontend could not be taken.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// How often the device is looked for, if no daemon calls.
@@ -53,11 +55,19 @@ impl Daemon {
 pub(super) fn serve(listener: &UnixListener, daemon: &Daemon) {
     for frontend in listener.incoming() {
         match frontend {
+            Ok(frontend) if !speaks_in_time(&frontend, listener) => {}
             // However it ends, all that is left to do is to hang up.
             Ok(frontend) => drop(Passage { frontend, setup: Setup::default(), pending: None }.run(daemon)),
             Err(_) => std::thread::sleep(ACCEPT_PAUSE),
         }
     }
+}
+
+/// QEMU may take long between connecting and speaking, so a silent frontend loses its place only if another waits.
+fn speaks_in_time(frontend: &UnixStream, listener: &UnixListener) -> bool {
+    let mut sources = [PollFd::new(frontend, PollFlags::IN), PollFd::new(listener, PollFlags::IN)];
+    let _ = retry_on_intr(|| poll(&mut sources[..1], Some(&SILENCE)));
+    retry_on_intr(|| poll(&mut sources, None)).is_ok() && !sources[0].revents().is_empty()
 }
 
 /// One frontend. An error of any method here means that it is lost.
@@ -95,8 +105,10 @@ impl Passage {
             {
                 return Ok((node, backend));
             }
-            let mut sources =
-                [PollFd::new(&self.frontend, PollFlags::RDHUP), PollFd::new(&daemon.has_called, PollFlags::IN)];
+            let mut sources = [
+                PollFd::new(&self.frontend, PollFlags::RDHUP),
+                PollFd::new(&daemon.has_called, PollFlags::IN),
+            ];
             retry_on_intr(|| poll(&mut sources, Some(&RETRY_INTERVAL)))?;
             match sources.map(|source| !source.revents().is_empty()) {
                 [true, _] => return Err(ErrorKind::UnexpectedEof.into()),
@@ -120,6 +132,10 @@ impl Passage {
                 self.settle();
                 answer.send(&self.frontend)?;
                 continue;
+            }
+            // What it has left unread no longer matters, and could take long at the backend's pace.
+            if sources[1].revents().contains(PollFlags::HUP) {
+                return Err(ErrorKind::UnexpectedEof.into());
             }
             let request = Message::receive(&self.frontend)?;
             self.settle();
