@@ -3,10 +3,13 @@
 mod command;
 mod files;
 mod forbidden;
+mod hidden;
 mod host_network;
 mod isolation;
 mod ports;
+mod reach;
 mod rootfs;
+mod served;
 mod setting;
 #[path = "../support/mod.rs"]
 mod support;

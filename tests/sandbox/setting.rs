@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Seek};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -15,8 +15,20 @@ use crate::support::{python, wait_for};
 
 const NOBODY: u32 = 65534;
 
-/// Run by descriptor, since another user may be unable to enter the folder that it was built in.
-static BINARY: LazyLock<File> = LazyLock::new(|| File::open(env!("CARGO_BIN_EXE_ringway")).unwrap());
+/// `refused(function, *arguments)` gives the name of the error.
+pub const PRELUDE: &str = "
+import ctypes, errno, os, socket
+libc = ctypes.CDLL(None, use_errno=True)
+def refused(function, *arguments):
+    try:
+        return errno.errorcode[ctypes.get_errno()] if function(*arguments) == -1 else 'allowed'
+    except OSError as error:
+        return errno.errorcode[error.errno]
+";
+
+/// Run by descriptor, since another user may be unable to enter the folder that it was built in. Wrappers inherit it.
+static BINARY: LazyLock<OwnedFd> =
+    LazyLock::new(|| rustix::io::dup(File::open(env!("CARGO_BIN_EXE_ringway")).unwrap()).unwrap());
 
 pub struct Setting {
     pub user: u32,
@@ -72,18 +84,29 @@ impl Setting {
         command
     }
 
+    /// `ringway`, started by `wrapper` if there is one, which gets it as its last arguments.
+    pub fn ringway(&self, wrapper: &[&str]) -> Command {
+        let Some((program, arguments)) = wrapper.split_first() else {
+            let mut ringway = self.command(&format!("/proc/self/fd/{}", BINARY.as_raw_fd()));
+            ringway.arg0("ringway");
+            return ringway;
+        };
+        let mut wrapped = self.command(program);
+        wrapped.args(arguments).arg(format!("/proc/self/fd/{}", BINARY.as_raw_fd()));
+        wrapped
+    }
+
     /// `ringway run FLAGS -- COMMAND`.
     pub fn run(&self, flags: &[&str], command: &[&str]) -> Command {
-        let mut run = self.command(&format!("/proc/self/fd/{}", BINARY.as_raw_fd()));
-        run.arg0("ringway").args(["run", "--runtime", "process"]).args(flags).arg("--").args(command);
+        let mut run = self.ringway(&[]);
+        run.args(["run", "--runtime", "process"]).args(flags).arg("--").args(command);
         run
     }
 
-    /// `ringway run -- COMMAND`, started by `wrapper`, which gets that as its last arguments.
+    /// `ringway run -- COMMAND`, started by `wrapper`.
     pub fn run_under(&self, wrapper: &[&str], command: &[&str]) -> Command {
-        let mut run = self.command(wrapper[0]);
-        run.args(&wrapper[1..]).args([env!("CARGO_BIN_EXE_ringway"), "run", "--runtime", "process", "--"]);
-        run.args(command);
+        let mut run = self.ringway(wrapper);
+        run.args(["run", "--runtime", "process", "--"]).args(command);
         run
     }
 
@@ -93,20 +116,10 @@ impl Setting {
         outcome(&mut self.run(flags, &["sh", "-ec", script])).success()
     }
 
-    /// The output of a Python script that succeeds in a sandbox. It may call `refused(function, *arguments)`,
-    /// which gives the name of the error.
+    /// The output of a Python script that succeeds in a sandbox, after [`PRELUDE`].
     #[track_caller]
     pub fn python(&self, script: &str) -> String {
-        let prelude = "
-import ctypes, errno, os, socket
-libc = ctypes.CDLL(None, use_errno=True)
-def refused(function, *arguments):
-    try:
-        return errno.errorcode[ctypes.get_errno()] if function(*arguments) == -1 else 'allowed'
-    except OSError as error:
-        return errno.errorcode[error.errno]
-";
-        outcome(&mut self.run(&[], &python(&format!("{prelude}{script}")))).success()
+        outcome(&mut self.run(&[], &python(&format!("{PRELUDE}{script}")))).success()
     }
 }
 

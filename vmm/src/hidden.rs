@@ -126,6 +126,17 @@ pub(crate) fn follow(path: &Path) -> io::Result<Option<Trail>> {
     }
 }
 
+/// The folders in which a new entry would make `path` lead to something new: those that hold a link on its way, and the
+/// one that holds its end or, if it is missing, the first part of it that is.
+pub(crate) fn holders(path: &Path) -> Vec<PathBuf> {
+    let mut trail = Trail { target: PathBuf::new(), steps: Vec::new() };
+    if walk(path, &mut trail, &mut { MAX_LINKS }).is_ok() {
+        trail.target.pop();
+    }
+    let links = trail.steps.iter().filter(|step| step.is_symlink());
+    links.filter_map(|link| link.parent().map(PathBuf::from)).chain([trail.target]).collect()
+}
+
 /// Whether this user owns a folder that it could not search.
 fn is_ours(closed: &Path) -> bool {
     let user = rustix::process::geteuid().as_raw();

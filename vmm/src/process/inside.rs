@@ -41,7 +41,6 @@ pub struct Guest {
 #[derive(Debug)]
 pub struct Handshake {
     lifeline: UnixStream,
-    host_network: bool,
 }
 
 /// Whether [`spawn`](super::spawn) started this process.
@@ -58,8 +57,8 @@ pub fn is_guest() -> bool {
 pub fn enter(configure_network: impl FnOnce() -> io::Result<()>) -> Option<(Guest, Handshake)> {
     let _ = thread::set_name(NAME);
     let greeting = sys::take_lifeline().map(UnixStream::from).and_then(|lifeline| {
-        let plan @ Plan { host_network, .. } = channel::receive(&lifeline)?;
-        Ok((plan, Handshake { lifeline, host_network }))
+        let plan: Plan = channel::receive(&lifeline)?;
+        Ok((plan, Handshake { lifeline }))
     });
     let (plan, handshake) =
         greeting.inspect_err(|error| eprintln!("ringway: no plan for a sandbox: {error}")).ok()?;
@@ -77,9 +76,7 @@ impl Handshake {
     /// This is a step of its own because the agent must first make its io_uring.
     pub fn finish<T>(self, started: Result<T, Error>) -> Option<T> {
         let confined = started.and_then(|agent| {
-            if self.host_network {
-                scope::confine_abstract_sockets().context("put the host's abstract sockets out of reach")?;
-            }
+            scope::confine().context("put the host's pipes and abstract sockets out of reach")?;
             filter::install(libc::AF_VSOCK).context("install the seccomp filter")?;
             Ok(agent)
         });

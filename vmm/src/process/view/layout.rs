@@ -1,10 +1,13 @@
-//! Decides, before anything is mounted, what is shared, masked and pinned.
+//! Decides, before anything is mounted, what is shared, masked, pinned and frozen.
 
 use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::View;
+use super::aliases::{Mounts, hard_links};
+use super::root::OWN;
+use super::{View, sockets};
 use crate::hidden::{self, Trail};
 use crate::process::error::{Context, Error};
 
@@ -19,26 +22,49 @@ pub(super) struct Layout {
     /// What must keep its name, relative to the workdir: the folders and links that lead to a hidden path
     /// or to the rootfs. Were one renamed, the next sandbox would look in the wrong place.
     pub pinned: BTreeSet<PathBuf>,
+    /// The folders that keep the entries they have now, relative to the root: those where a hidden path is, or would
+    /// be. A mask cannot cover what is missing, and the kernel lifts it when the host replaces the file.
+    pub frozen: BTreeSet<PathBuf>,
+    /// The host's sockets that the root would show.
+    pub sockets: Vec<PathBuf>,
 }
 
 impl Layout {
     pub fn resolve(view: &View) -> Result<Self, Error> {
-        Self::new(Path::new(&view.workdir), view.rootfs.as_ref().map(Path::new), &view.hidden)
+        Self::new(Path::new(&view.workdir), view.rootfs.as_ref().map(Path::new), &view.hidden, &view.sockets)
     }
 
-    fn new(workdir: &Path, rootfs: Option<&Path>, hidden: &[impl AsRef<Path>]) -> Result<Self, Error> {
+    fn new(
+        workdir: &Path,
+        rootfs: Option<&Path>,
+        hidden: &[impl AsRef<Path>],
+        bound: &[OsString],
+    ) -> Result<Self, Error> {
         let workdir = folder("workdir", workdir)?;
         let root = rootfs.map_or(Ok("/".into()), |rootfs| folder("rootfs", rootfs))?;
         check_workdir(&workdir, &root)?;
 
         let mut steps = follow(rootfs.unwrap_or(&root))?.map_or(Vec::new(), |trail| trail.steps);
         let mut targets = BTreeSet::new();
-        for path in hidden {
-            if let Some(trail) = follow(path.as_ref())?.filter(|trail| !belongs_to_kernel(&trail.target)) {
-                targets.insert(trail.target);
-                steps.extend(trail.steps);
+        let mut add = |targets: &mut BTreeSet<_>, paths: &[PathBuf]| {
+            for path in paths {
+                if let Some(trail) = follow(path)?.filter(|trail| !belongs_to_kernel(&trail.target)) {
+                    targets.insert(trail.target);
+                    steps.extend(trail.steps);
+                }
             }
-        }
+            Ok::<_, Error>(())
+        };
+        let mounts = Mounts::read().context("list the host's mounts")?;
+        let named = Vec::from_iter(hidden.iter().map(|path| path.as_ref().to_owned()));
+        add(&mut targets, &named)?;
+        let links = hard_links(targets.iter(), &workdir);
+        add(&mut targets, &links)?;
+        let aliases =
+            targets.iter().flat_map(|target| [mounts.aliases(target), mounts.parts(target)]).flatten();
+        let aliases = Vec::from_iter(aliases);
+        add(&mut targets, &aliases)?;
+
         // A folder sorts just before its contents.
         let mut masked = Vec::from_iter(targets);
         masked.dedup_by(|later, earlier| later.starts_with(earlier));
@@ -60,7 +86,29 @@ impl Layout {
             .filter(|step| **step != workdir && !masked.iter().any(|mask| step.starts_with(mask)))
             .filter_map(|step| step.strip_prefix(&workdir).ok().map(PathBuf::from))
             .collect();
-        Ok(Self { root, workdir, masked, pinned })
+
+        let in_read_only_view = |path: &Path| {
+            let inner = path.strip_prefix(&root).ok()?;
+            let is_covered = OWN.iter().any(|own| inner.starts_with(own))
+                || masked
+                    .iter()
+                    .chain((!root.starts_with(&workdir)).then_some(&workdir))
+                    .any(|cover| path.starts_with(cover));
+            (!is_covered).then(|| inner.to_owned())
+        };
+        let holders = BTreeSet::from_iter(named.iter().flat_map(|path| hidden::holders(path)));
+        let holders =
+            holders.into_iter().flat_map(|holder| mounts.aliases(&holder).into_iter().chain([holder]));
+        // The root is frozen anyway.
+        let frozen = holders
+            .filter(|holder| *holder != root)
+            .filter_map(|holder| in_read_only_view(&holder))
+            .collect();
+        let sockets = sockets::names(bound, &mounts)
+            .into_iter()
+            .filter(|path| in_read_only_view(path).is_some())
+            .collect();
+        Ok(Self { root, workdir, masked, pinned, frozen, sockets })
     }
 }
 
@@ -126,7 +174,7 @@ mod tests {
         symlink("/dev/null", base.join("null")).unwrap();
 
         let hidden = ["a/b/state/inner", "link", "missing/key", "null"].map(|path| base.join(path));
-        let layout = Layout::new(&base, Some(&base.join("images/small")), &hidden).unwrap();
+        let layout = Layout::new(&base, Some(&base.join("images/small")), &hidden, &[]).unwrap();
         assert_eq!(layout.masked, [base.join("a/b/state")]);
         assert_eq!(layout.pinned, ["a", "a/b", "images", "images/small", "link"].map(PathBuf::from).into());
     }
@@ -149,7 +197,7 @@ mod tests {
             (at("."), Some(at("state")), "hidden"),
             (at("."), Some(at(".")), "also the rootfs"),
         ] {
-            let error = Layout::new(&workdir, rootfs.as_deref(), &[at("state")]).unwrap_err();
+            let error = Layout::new(&workdir, rootfs.as_deref(), &[at("state")], &[]).unwrap_err();
             assert!(error.is_callers_fault() && error.cause().contains(cause), "{workdir:?}: {error}");
         }
     }

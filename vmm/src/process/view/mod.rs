@@ -4,11 +4,13 @@
 //! copied from there carries the masks, whether it becomes the root or the workdir. Mounts are placed by
 //! descriptor and no symbolic link is followed, so nothing in a rootfs or workdir can redirect one.
 
+mod aliases;
 mod layout;
 mod mounts;
 mod names;
 mod plan;
 mod root;
+mod sockets;
 mod system;
 
 use std::io;
@@ -52,6 +54,12 @@ fn assemble(
     for path in &layout.masked {
         let masked = locate(CWD, path).and_then(|place| scratch.mask(&place));
         masked.context(format_args!("hide {}", path.display()))?;
+    }
+    for path in &layout.sockets {
+        match locate(CWD, path).and_then(|place| scratch.mask(&place)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            masked => masked.context(format_args!("hide the socket {}", path.display()))?,
+        }
     }
     let root = root::assemble(&scratch, &layout, hostname, host_network)
         .context(format_args!("show {} as the sandbox's root", layout.root.display()))?;

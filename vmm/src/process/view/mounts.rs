@@ -5,7 +5,9 @@ use std::io::{self, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 
-use rustix::fs::{CWD, FileType, Mode, OFlags, ResolveFlags, fstat, mkdirat, openat, openat2};
+use rustix::fs::{
+    AtFlags, CWD, FileType, Mode, OFlags, ResolveFlags, StatxFlags, mkdirat, openat, openat2, statx,
+};
 use rustix::io::Errno;
 use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags, MoveMountFlags, OpenTreeFlags};
 
@@ -23,8 +25,10 @@ pub(super) fn locate(base: impl AsFd, path: impl AsRef<Path>) -> io::Result<Owne
     Ok(openat2(base, path.as_ref(), flags, Mode::empty(), ResolveFlags::NO_SYMLINKS)?)
 }
 
+/// Asks no server, so a network file system that hangs holds nothing up.
 pub(super) fn type_of(place: &OwnedFd) -> io::Result<FileType> {
-    Ok(FileType::from_raw_mode(fstat(place)?.st_mode))
+    let status = statx(place, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::TYPE)?;
+    Ok(FileType::from_raw_mode(status.stx_mode.into()))
 }
 
 /// Locates the folder `path` below `base`, making whatever is missing of it.

@@ -17,6 +17,8 @@ pub(crate) struct View {
     pub workdir: OsString,
     pub rootfs: Option<OsString>,
     pub hidden: Vec<OsString>,
+    /// Where the host has bound Unix sockets.
+    pub sockets: Vec<OsString>,
 }
 
 impl View {
@@ -37,6 +39,7 @@ impl View {
             workdir: absolute(workdir)?,
             rootfs: rootfs.map(absolute).transpose()?,
             hidden: hidden.map(|path| absolute(&path)).collect::<Result<_, _>>()?,
+            sockets: super::sockets::bound(),
         })
     }
 }

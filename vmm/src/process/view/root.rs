@@ -9,7 +9,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, openat, readlinkat, symlinkat};
+use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, fstat, openat, readlinkat, symlinkat};
 
 use super::layout::Layout;
 use super::mounts::{
@@ -19,12 +19,15 @@ use super::{names, relative};
 use crate::process::sys::restrict_mounts;
 
 /// The folders that are the sandbox's own, whatever the root has there.
-const OWN: [&str; 5] = ["dev", "proc", "run", "sys", "tmp"];
+pub(super) const OWN: [&str; 5] = ["dev", "proc", "run", "sys", "tmp"];
 
 const HOSTS: &str = "etc/hosts";
 
 /// The most entries in a folder that has to be rebuilt. Each costs a mount.
 const MAX_ENTRIES: usize = 4096;
+
+/// A larger folder is not frozen, and has only its masks.
+const MAX_FROZEN_ENTRIES: usize = 1024;
 
 /// A path that must exist, with this type, for something to be mounted on it.
 type MountPoint<'a> = (&'a Path, FileType);
@@ -64,8 +67,28 @@ pub(super) fn assemble(
         replace_in_etc(scratch, &source, &root, "resolv.conf", |theirs| Some(names::resolv_conf(theirs)))?;
         replace_in_etc(scratch, &source, &root, "nsswitch.conf", names::nsswitch_conf)?;
     }
+    for folder in &layout.frozen {
+        freeze(&root, folder)?;
+    }
     restrict_mounts(&root, READ_ONLY)?;
     Ok(root)
+}
+
+/// Covers a folder with a tmpfs that has its present entries. Of a masked entry, only the mask is copied.
+fn freeze(root: &OwnedFd, folder: &Path) -> io::Result<()> {
+    // It may have gone, or be closed to us.
+    let Ok((entries, source)) = locate(root, folder).and_then(|source| Ok((list(&source)?, source))) else {
+        return Ok(());
+    };
+    if entries.take(MAX_FROZEN_ENTRIES + 1).count() > MAX_FROZEN_ENTRIES {
+        return Ok(());
+    }
+    let mode = format!("{:o}", fstat(&source)?.st_mode & 0o777 | 0o700);
+    rebuild(&source, &tmpfs(&source, &mode)?, &[], &[])
+}
+
+fn list(folder: &OwnedFd) -> io::Result<Dir> {
+    Ok(Dir::new(openat(folder, ".", OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)?)
 }
 
 /// A link is covered too, wherever it leads. Where the file is missing, the C library's defaults work.
@@ -90,8 +113,7 @@ fn cover(scratch: &Scratch, place: &OwnedFd, name: &str, contents: &str) -> io::
 /// Fills `target` with the entries of `source`, less `omitted` and whatever is in the way of `points`.
 /// Each of `points` then either exists or can be made in the tmpfs.
 fn rebuild(source: &OwnedFd, target: &OwnedFd, points: &[MountPoint], omitted: &[&str]) -> io::Result<()> {
-    let listing = openat(source, ".", OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-    for (count, entry) in Dir::new(listing)?.enumerate() {
+    for (count, entry) in list(source)?.enumerate() {
         if count > MAX_ENTRIES {
             return Err(io::Error::other(format!(
                 "a folder that lacks a mount point has over {MAX_ENTRIES} entries"
@@ -110,20 +132,25 @@ fn rebuild(source: &OwnedFd, target: &OwnedFd, points: &[MountPoint], omitted: &
             .filter(|point| point.0.starts_with(name) && !has(source, **point))
             .filter_map(|(path, kind)| Some((path.strip_prefix(name).ok()?, *kind)))
             .collect();
-        match kind {
+        let shown = match kind {
             FileType::Directory if missing.is_empty() => {
-                attach(&copy(&entry)?, &make_folders(target, name)?)?
+                copy(&entry).and_then(|tree| attach(&tree, &make_folders(target, name)?))
             }
             FileType::Directory if missing.iter().all(|point| point.0 != Path::new("")) => {
-                rebuild(&entry, &make_folders(target, name)?, &missing, &[])?;
+                rebuild(&entry, &make_folders(target, name)?, &missing, &[])
             }
             FileType::RegularFile if missing.is_empty() => {
-                attach(&copy(&entry)?, &make_file(target, name, b"")?)?
+                copy(&entry).and_then(|tree| attach(&tree, &make_file(target, name, b"")?))
             }
-            FileType::Symlink if missing.is_empty() => {
-                symlinkat(readlinkat(&entry, "", Vec::new())?, target, name)?
-            }
-            _ => {}
+            FileType::Symlink if missing.is_empty() => readlinkat(&entry, "", Vec::new())
+                .and_then(|to| symlinkat(to, target, name))
+                .map_err(Into::into),
+            _ => Ok(()),
+        };
+        // A listing that the host changes meanwhile may also have a name twice.
+        match shown {
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::AlreadyExists) => {}
+            shown => shown?,
         }
     }
     Ok(())
