@@ -39,8 +39,9 @@ fn main() -> ExitCode {
     if let Some(status) = guest::main_if_guest() {
         return status;
     }
-    let cli = Cli::try_parse().inspect_err(upgrade::fall_back).unwrap_or_else(|error| error.exit());
-    match cli.command {
+    settings::tidy_variables();
+    let cli = Cli::try_parse().inspect_err(upgrade::fall_back);
+    match cli.unwrap_or_else(|error| settings::blame_variable(error).exit()).command {
         Command::Run(flags) => run::main(*flags),
         Command::Serve(flags) => daemon::main(*flags, origin),
         Command::Connect(flags) => client::connect::main(flags),

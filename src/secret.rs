@@ -37,3 +37,14 @@ pub fn random_hex<const BYTES: usize>() -> Result<String> {
     retry_on_intr(|| getrandom(&mut bytes, GetRandomFlags::empty())).context("get random bytes")?;
     Ok(bytes.iter().map(|byte| format!("{byte:02x}")).collect())
 }
+
+/// A message of serde's, less the value that it quotes when a type is wrong: that may be a variable's secret.
+pub fn without_value(message: &str) -> String {
+    let parts = message.split_once("invalid type: ").and_then(|(place, rest)| {
+        let (found, wanted) = rest.rsplit_once(", expected ")?;
+        Some((place, found.split(['"', '`']).next()?.trim_end(), wanted))
+    });
+    parts.map_or(message.into(), |(place, kind, wanted)| {
+        format!("{place}invalid type: {kind}, expected {wanted}")
+    })
+}

@@ -1,8 +1,9 @@
 //! A file with one target a line.
 
-use std::borrow::Cow;
 use std::io::{self, Read};
 use std::path::Path;
+
+use ringway_text::{DAMAGE, NOT_TEXT, Text, trim};
 
 use crate::error::Error;
 use crate::limits::MAX_FILE_BYTES;
@@ -25,29 +26,16 @@ pub fn read(
         let cause = format!("{shown} is larger than {} MiB", MAX_FILE_BYTES >> 20);
         return Err(Error::new(cause, "Join some rules with *.suffix or a CIDR range."));
     }
-    // A bare CR ends a line too, or a comment would swallow the rules after it.
-    let text = decode(&bytes).replace("\r\n", "\n");
-    for (line, number) in text.split(['\n', '\r']).zip(1..) {
-        // Files that were joined keep a byte order mark each.
-        let word = line.trim_start_matches('\u{feff}').split('#').next().unwrap_or_default().trim();
-        if !word.is_empty() {
-            take(word, number).map_err(|error| error.at(format_args!("{shown}, line {number}")))?;
-        }
+    for (number, line) in Text::decode(&bytes).lines() {
+        // A comment may be in any encoding.
+        let taken = match trim(line.split('#').next().unwrap_or_default()) {
+            "" => Ok(()),
+            word if word.contains(DAMAGE) => Err(Error::new(NOT_TEXT, "Save the file as UTF-8.")),
+            word => take(word, number),
+        };
+        taken.map_err(|error| error.at(format_args!("{shown}, line {number}")))?;
     }
     Ok(())
-}
-
-/// UTF-16 is what Windows PowerShell writes. A comment may be in any other encoding too. In a target, what stands
-/// for a bad byte is an error.
-fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    let unit = match bytes {
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8_lossy(bytes),
-    };
-    let (pairs, rest) = bytes.as_chunks();
-    let units = pairs.iter().copied().map(unit).chain(rest.iter().map(|_| 0xfffd));
-    String::from_utf16_lossy(&Vec::from_iter(units)).into()
 }
 
 pub fn shown(path: &Path) -> String {

@@ -10,12 +10,14 @@ use axum::http::Uri;
 use axum::http::request::Parts;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Body as _;
+use ringway_text::{NOT_TEXT, Text};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::daemon::{Registry, Sandbox, Spec};
 use crate::error::{Code, Error, Result};
 use crate::limits::{MAX_BODY_BYTES, MAX_POLICY_BODY_BYTES, REQUEST_TIMEOUT};
+use crate::secret::without_value;
 
 /// The sandbox that the path's `{id}` names.
 pub(super) struct Named(pub Arc<Sandbox>);
@@ -66,7 +68,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
     type Rejection = Error;
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
-        from_object(parse(&read(request, MAX_BODY_BYTES).await?)?).map(Self)
+        from_object(parse(&Text::decode(&read(request, MAX_BODY_BYTES).await?))?).map(Self)
     }
 }
 
@@ -77,8 +79,8 @@ impl<S: Sync> FromRequest<S> for PolicyBody {
     type Rejection = Error;
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
-        let bytes = read(request, MAX_POLICY_BODY_BYTES).await?;
-        Ok(Self(if bytes.trim_ascii().is_empty() { Value::Null } else { parse(&bytes)? }))
+        let text = Text::decode(&read(request, MAX_POLICY_BODY_BYTES).await?);
+        Ok(Self(if text.lines().next().is_none() { Value::Null } else { parse(&text)? }))
     }
 }
 
@@ -90,7 +92,7 @@ impl<S: Sync> FromRequest<S> for SpecBody {
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
         let bytes = read(request, MAX_POLICY_BODY_BYTES).await?;
-        let value = parse(&bytes);
+        let value = parse(&Text::decode(&bytes));
         if bytes.len() > MAX_BODY_BYTES && !value.as_ref().is_ok_and(is_small_without_policy) {
             return Err(too_large(MAX_BODY_BYTES));
         }
@@ -128,10 +130,12 @@ async fn read(request: Request, limit_bytes: usize) -> Result<Bytes> {
     }
 }
 
-fn parse(bytes: &[u8]) -> Result<Value> {
-    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
-    serde_json::from_slice(bytes)
-        .map_err(|error| Code::InvalidJson.because(error.to_string(), "Send one JSON value, in UTF-8."))
+fn parse(text: &Text) -> Result<Value> {
+    let value = match text.damaged_line() {
+        Some(line) => Err(format!("line {line}: {NOT_TEXT}")),
+        None => serde_json::from_str(&text.with_plain_spaces()).map_err(|error| error.to_string()),
+    };
+    value.map_err(|cause| Code::InvalidJson.because(cause, "Send one JSON value, in UTF-8."))
 }
 
 pub(super) fn from_object<T: DeserializeOwned>(mut value: Value) -> Result<T> {
@@ -147,7 +151,7 @@ pub(super) fn from_object<T: DeserializeOwned>(mut value: Value) -> Result<T> {
 pub(super) fn from_value<T: DeserializeOwned>(value: Value) -> Result<T> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         // These are serde's names for the only narrow types that our bodies have.
-        let cause = error.to_string().replace("a nonzero u16", "an integer from 1 to 65535");
+        let cause = without_value(&error.to_string()).replace("a nonzero u16", "an integer from 1 to 65535");
         let cause = cause
             .replace("a nonzero u32", "a positive integer")
             .replace("a nonzero u64", "a positive integer");

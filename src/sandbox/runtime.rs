@@ -33,7 +33,7 @@ pub struct Wishes {
 }
 
 /// What holds for every virtual machine.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct MachineSettings {
     /// `None` is the newest in `/boot`.
     pub kernel: Option<PathBuf>,

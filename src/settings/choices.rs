@@ -8,9 +8,10 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 
+use super::files::read_config;
+use super::rule_paths;
 use super::values::{Domain, LogTarget, Network, PublicHost, Resolver, Timeout};
-use super::{read_text, rule_paths};
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 #[derive(Args, Default, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -118,22 +119,17 @@ pub struct EgressChoices {
 impl Choices {
     pub(super) fn read(config: Option<&Path>) -> Result<Self> {
         let Some(path) = config else { return Ok(Self::default()) };
-        let text = read_text(path)?;
-        let mut choices: Self = toml::from_str(&text).map_err(|error| {
-            let start = error.span().map_or(0, |span| span.start);
-            let line = 1 + text.bytes().take(start).filter(|&byte| byte == b'\n').count();
-            Error::invalid(
-                format!("{}, line {line}: {}", path.display(), error.message()),
-                "Mend the file. Its keys are the flags of `ringway serve --help`.",
-            )
-        })?;
+        let mut choices: Self = read_config(path)?;
         let Self { api_key_file, state_dir, tls_cert, tls_key, kernel, rules_dir, access_log, .. } =
             &mut choices;
         let log = if let Some(LogTarget::File(log)) = access_log { Some(log) } else { None };
         for named in
             [api_key_file, state_dir, tls_cert, tls_key, kernel, rules_dir].into_iter().flatten().chain(log)
         {
-            *named = path.parent().unwrap_or(path).join(&named);
+            // No shell has seen the file.
+            let in_home =
+                named.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+            *named = in_home.unwrap_or_else(|| path.parent().unwrap_or(path).join(&named));
         }
         Ok(choices)
     }

@@ -2,11 +2,14 @@
 
 mod choices;
 mod client;
+mod files;
+mod names;
+#[cfg(test)]
+mod tests;
 mod values;
+mod variables;
 
 use std::env;
-use std::fs::File;
-use std::io::Read;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
@@ -17,16 +20,18 @@ use ringway_http::limits::{HEAD_TIMEOUT, IDLE_TIMEOUT};
 
 pub use self::choices::{Choices, EgressChoices};
 pub use self::client::{ApiAddress, ClientSettings};
+pub use self::files::read_key;
 pub use self::values::{Host, LogTarget, PublicHost, Timeout};
-use crate::error::{Context, Error, Result};
-use crate::limits::{DEFAULT_BOOT_TIMEOUT, DEFAULT_MAX_FORWARDS, MAX_FILE_BYTES};
+pub use self::variables::{blame_variable, tidy_variables};
+use crate::error::{Error, Result};
+use crate::limits::{DEFAULT_BOOT_TIMEOUT, DEFAULT_MAX_FORWARDS};
 use crate::limits::{DEFAULT_DRAIN_TIMEOUT, DEFAULT_UPGRADE_GRACE, DEFAULT_UPGRADE_TIMEOUT};
 use crate::sandbox::MachineSettings;
-use crate::secret::Secret;
 
 pub const DEFAULT_API_PORT: u16 = 7700;
 pub const DEFAULT_GATEWAY_PORT: u16 = 28888;
 
+#[derive(Debug)]
 pub struct Settings {
     pub api: SocketAddr,
     pub api_key_file: Option<PathBuf>,
@@ -44,12 +49,14 @@ pub struct Settings {
     pub hidden: Vec<PathBuf>,
 }
 
+#[derive(Debug)]
 pub struct EgressSettings {
     pub rules_dir: Option<PathBuf>,
     /// `None` is the system's.
     pub dns: Option<SocketAddr>,
 }
 
+#[derive(Debug)]
 pub struct GatewaySettings {
     /// `None` is the default port on loopback or, if that is taken, any.
     pub address: Option<SocketAddr>,
@@ -62,6 +69,7 @@ pub struct GatewaySettings {
     pub idle_timeout: Duration,
 }
 
+#[derive(Debug)]
 pub struct TlsSettings {
     pub address: SocketAddr,
     pub cert: PathBuf,
@@ -111,9 +119,10 @@ impl TlsSettings {
 
 impl Settings {
     pub fn resolve(given: Choices, config: Option<&Path>) -> Result<Self> {
+        variables::warn_of_strangers();
         let file = Choices::read(config)?;
         let hidden = [&given, &file].into_iter().flat_map(Choices::private_paths).chain(default_state_dir());
-        let (hidden, usual) = (hidden.collect(), GatewaySettings::default());
+        let (hidden, usual) = (hidden.chain(config.map(PathBuf::from)).collect(), GatewaySettings::default());
         let trusted_proxies = given.trusted_proxies.or(file.trusted_proxies).unwrap_or_default();
         let gateway = GatewaySettings {
             address: given.gateway.or(file.gateway),
@@ -174,7 +183,8 @@ impl Settings {
 
 /// What a daemon started from this environment would hide, for `run` to hide as well.
 pub fn hidden_by_environment() -> Result<Vec<PathBuf>> {
-    let file = Choices::read(path_in("RINGWAY_CONFIG").as_deref())?;
+    let config = path_in("RINGWAY_CONFIG");
+    let file = Choices::read(config.as_deref())?;
     let variables = Choices {
         state_dir: path_in("RINGWAY_STATE_DIR"),
         api_key_file: path_in("RINGWAY_API_KEY_FILE"),
@@ -183,7 +193,12 @@ pub fn hidden_by_environment() -> Result<Vec<PathBuf>> {
         access_log: env::var("RINGWAY_ACCESS_LOG").ok().and_then(|target| target.parse().ok()),
         ..Choices::default()
     };
-    Ok(file.private_paths().chain(variables.private_paths()).chain(default_state_dir()).collect())
+    Ok(file
+        .private_paths()
+        .chain(variables.private_paths())
+        .chain(default_state_dir())
+        .chain(config)
+        .collect())
 }
 
 fn machines(kernel: Option<PathBuf>, boot_timeout: Option<Timeout>) -> MachineSettings {
@@ -216,56 +231,10 @@ fn rule_paths(folder: &Path) -> [PathBuf; 3] {
 }
 
 fn path_in(variable: &str) -> Option<PathBuf> {
-    env::var_os(variable).filter(|value| !value.is_empty()).map(PathBuf::from)
+    env::var_os(variable).map(PathBuf::from)
 }
 
 fn default_state_dir() -> Option<PathBuf> {
     let chosen = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
     Some(chosen.or_else(|| Some(env::home_dir()?.join(".local/state")))?.join("ringway"))
-}
-
-pub fn read_key(path: &Path) -> Result<Secret> {
-    Secret::parse(&read_text(path)?).ok_or_else(|| {
-        Error::invalid(
-            format!("{} does not hold a key", path.display()),
-            "Put one word of printable ASCII in it, such as the output of `openssl rand -hex 32`.",
-        )
-    })
-}
-
-/// A small text file, without its byte-order mark.
-pub fn read_text(path: &Path) -> Result<String> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .context(format_args!("read {}", path.display()))?;
-    match str::from_utf8(&bytes) {
-        Ok(text) if bytes.len() as u64 <= MAX_FILE_BYTES => Ok(text.trim_start_matches('\u{feff}').into()),
-        _ => Err(Error::invalid(
-            format!("{} is not UTF-8 text of at most {MAX_FILE_BYTES} bytes", path.display()),
-            "Check the path, and save the file as UTF-8.",
-        )),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_loopback_may_go_without_a_key() {
-        let resolves = |api: &str, key: Option<&str>| {
-            let (api, state_dir) = (api.parse().ok(), Some("/state".into()));
-            let given =
-                Choices { api, state_dir, api_key_file: key.map(PathBuf::from), ..Choices::default() };
-            Settings::resolve(given, None).map(drop).map_err(|error| error.remediation)
-        };
-        for api in ["127.0.0.1:1", "127.0.0.9:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
-            assert_eq!(resolves(api, None), Ok(()), "{api}");
-        }
-        for api in ["0.0.0.0:1", "[::]:1", "192.0.2.1:1", "[::ffff:0.0.0.0]:1"] {
-            assert!(resolves(api, None).unwrap_err().contains("--api-key-file"), "{api}");
-            assert_eq!(resolves(api, Some("/key")), Ok(()), "{api}");
-        }
-    }
 }

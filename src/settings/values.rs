@@ -141,7 +141,8 @@ impl FromStr for Timeout {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let allowed = Duration::from_millis(1)..=MAX_CLIENT_TIMEOUT;
-        let time = humantime::parse_duration(text).ok().filter(|time| allowed.contains(time));
+        let time = humantime::parse_duration(&text.to_ascii_lowercase()).ok();
+        let time = time.filter(|time| allowed.contains(time));
         time.map(Self).ok_or("expected a time with its unit, from 1ms to 24h")
     }
 }

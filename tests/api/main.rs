@@ -22,6 +22,7 @@ mod sandboxes;
 mod settings;
 mod tls;
 mod udp;
+mod untidy;
 
 use std::io::{Read, Write};
 use std::process::{Command, Stdio};

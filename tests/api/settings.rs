@@ -6,7 +6,7 @@ use std::process::Command;
 
 use serde_json::json;
 
-use crate::support::Daemon;
+use crate::support::{Daemon, ringway};
 use crate::{SANDBOXES, refusal};
 
 #[test]
@@ -35,14 +35,67 @@ fn flags_win_over_variables_and_variables_over_the_file() {
 }
 
 #[test]
+fn variables_are_trimmed_and_an_empty_one_is_unset() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("config"), "mock = true\nstate-dir = '~/state'").unwrap();
+    let daemon = Daemon::with_command(|command| {
+        command.current_dir(&folder).env("HOME", folder.path().join("home"));
+        command.env("RINGWAY_CONFIG", "config\r").env("RINGWAY_MAX_FORWARDS", "\u{a0}1 ");
+        command.envs(
+            ["MOCK", "STATE_DIR", "API_KEY_FILE", "DNS", "LOG"].map(|name| (format!("RINGWAY_{name}"), "")),
+        );
+    });
+    assert_eq!(daemon.api.get("/v1/health").json(200)["mock"], true);
+    let cause = daemon.api.post(SANDBOXES, json!({ "ports": [1, 2] })).error(429, "too_many_streams");
+    assert!(cause.contains("at most 1 "), "{cause}");
+    assert!(folder.path().join("home/state/api-key").exists());
+    assert!(!daemon.log().contains("ignored"));
+}
+
+#[test]
+fn a_misspelt_variable_is_named_and_its_value_is_not() {
+    let names = ["RINGWAY_MAX_FORWARD", "ringway_mock", "RINGWAY_API_KEY", "RINGWAY_LOG"];
+    let log =
+        Daemon::with_command(|command| _ = command.arg("--mock").envs(names.map(|name| (name, "hush"))))
+            .log();
+    for (name, meant) in names.into_iter().zip(["MAX_FORWARDS", "MOCK", "API_KEY_FILE"]) {
+        let warning = format!("{name} is no setting, and is ignored; did you mean `RINGWAY_{meant}`?");
+        assert!(log.contains(&warning), "{log}");
+    }
+    assert!(log.contains("RINGWAY_LOG is ignored") && !log.contains("hush"), "{log}");
+}
+
+#[test]
+fn a_bad_value_is_blamed_on_its_variable() {
+    for (name, value) in
+        [("RINGWAY_CORES", "many"), ("RINGWAY_MOCK", "perhaps"), ("RINGWAY_TRUSTED_PROXIES", "::1,a")]
+    {
+        // The missing file would stop a daemon that took the value.
+        let output = ringway().args(["serve", "--config", "/no/such"]).env(name, value).output().unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(2) && message.contains(name), "{message}");
+    }
+}
+
+#[test]
 fn a_bad_file_is_reported_with_its_line() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    for (text, wanted) in
-        [("\nmok = true", "line 2: unknown field `mok`"), ("cores = 0", "line 1"), ("[", "line 1")]
-    {
+    for (text, wanted) in [
+        (&b"\nmok = true"[..], "line 2: unknown field `mok`; did you mean `mock`?"),
+        (b"cores = 0", "line 1"),
+        (b"[", "line 1"),
+        (b"# a\r\rstate-dir = ' '", "line 3: the value is empty"),
+        (b"state_dir = 'a'\r\nState-Dir = 'b'", "line 2: `state-dir` is given twice"),
+        (b"# b\xfcro\nstate-dir = 'b\xfcro'", "line 2: it has bytes that are not text"),
+        (b"[serve]\nmock = true", "line 1: unknown field `serve`"),
+        (b"api-key = 'hush'", "did you mean `api-key-file`?"),
+        (b"cores = 'hush'", "line 1: invalid type: string"),
+        (b"\nhush", "line 2"),
+    ] {
         fs::write(&file, text).unwrap();
         let message = refusal(|command| _ = command.arg("--config").arg(file.path()));
         assert!(message.contains(file.path().to_str().unwrap()) && message.contains(wanted), "{message}");
+        assert!(!message.contains("hush"), "{message}");
     }
     assert!(refusal(|command| _ = command.args(["--config", "/no/such.toml"])).contains("/no/such.toml"));
 }

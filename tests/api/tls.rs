@@ -9,10 +9,10 @@ use serde_json::json;
 use crate::refusal;
 use crate::support::{Daemon, cannot_run, eventually};
 
-const FLAGS: [&str; 6] = ["--gateway-tls", "127.0.0.1:0", "--tls-cert", "cert", "--tls-key", "key"];
+pub const FLAGS: [&str; 6] = ["--gateway-tls", "127.0.0.1:0", "--tls-cert", "cert", "--tls-key", "key"];
 
 /// Writes a new `cert` and `key`. False if there is no `openssl`.
-fn issue(folder: &Path) -> bool {
+pub fn issue(folder: &Path) -> bool {
     let arguments = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=test \
                      -addext subjectAltName=DNS:*.preview.test -out cert -keyout key";
     let output = Command::new("openssl").args(arguments.split_whitespace()).current_dir(folder).output();

@@ -43,17 +43,20 @@ fn flags_shape_the_sandbox() {
 fn a_daemons_secrets_are_hidden() {
     let workdir = tempfile::tempdir().unwrap();
     fs::create_dir(workdir.path().join("ringway")).unwrap();
-    for (name, text) in
-        [("ringway/api-key", "hush"), ("key", "hush"), ("ringway.toml", "api-key-file = 'key'")]
-    {
+    for (name, text) in [
+        ("ringway/api-key", "hush"),
+        ("key", "hush"),
+        ("plain", "seen"),
+        ("ringway.toml", "api-key-file = 'key'"),
+    ] {
         fs::write(workdir.path().join(name), text).unwrap();
     }
     let mut run = Run::with_command(ringway(), |run| {
         run.current_dir(&workdir).env("XDG_STATE_HOME", workdir.path()).env("RINGWAY_CONFIG", "ringway.toml");
-        run.args(["cat", "ringway/api-key", "key", "ringway.toml"]);
+        run.args(["cat", "ringway/api-key", "key", "ringway.toml", "plain"]);
     });
     run.finish();
-    assert_eq!(run.output(), "api-key-file = 'key'");
+    assert_eq!(run.output(), "seen");
 }
 
 #[test]

@@ -17,6 +17,7 @@ use rustls::sign::CertifiedKey;
 use rustls::{InconsistentKeys, ServerConfig};
 
 use super::limits::MAX_PEM_BYTES;
+use super::pem::sections;
 
 pub(super) const ALPN_HTTP2: &[u8] = b"h2";
 
@@ -111,14 +112,16 @@ impl Files {
     fn parse(&self, [cert, key]: &[Vec<u8>; 2]) -> Result<CertifiedKey, TlsError> {
         let bad_cert = |fault: &str| TlsError::new(&self.cert, fault);
         let bad_key = |fault: &str| TlsError::new(&self.key, fault);
-        let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(cert).collect();
+        let cert = sections(cert).map_err(|fault| TlsError::new(&self.cert, fault))?;
+        let key = sections(key).map_err(|fault| TlsError::new(&self.key, fault))?;
+        let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(cert.as_bytes()).collect();
         let chain = chain.map_err(|_| bad_cert("its PEM is damaged or cut short"))?;
         if chain.is_empty() {
             return Err(bad_cert("it holds no certificate in PEM form"));
         }
-        let key = PrivateKeyDer::from_pem_slice(key).map_err(|error| match error {
+        let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|error| match error {
             pem::Error::NoItemsFound => bad_key("it holds no unencrypted private key in PEM form"),
-            _ => bad_key("its PEM is damaged, cut short or encrypted"),
+            _ => bad_key("its PEM is damaged or cut short"),
         })?;
         let key = ring::sign::any_supported_type(&key).map_err(|_| {
             bad_key("the key is not RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519")

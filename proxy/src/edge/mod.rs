@@ -7,6 +7,7 @@ mod certificate;
 mod grpc;
 mod http2;
 mod limits;
+mod pem;
 mod pipe;
 mod runtime;
 mod side;
