@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::assert_empty;
 use crate::support::{
-    Daemon, ECHO_PORT, ECHO_SERVER, assert_echoes, descendants, dial, eventually, is_alive, names_in, python,
+    Daemon, ECHO_PORT, ECHO_SERVER, assert_echoes, descendants, dial, eventually, is_alive, python,
 };
 
 #[test]
@@ -61,35 +61,22 @@ fn is_under_nohup() -> bool {
 }
 
 #[test]
-fn a_signal_stops_the_daemon_and_its_sandboxes() {
+fn a_signal_stops_the_daemon_and_not_its_sandboxes() {
+    let mut daemon = Daemon::start();
+    let sandbox = daemon.echo_server();
+    daemon.create(json!({ "runtime": "attach" }));
+    let (forward, processes) = (sandbox.forward(ECHO_PORT), descendants(daemon.pid()));
+    let key = fs::read(daemon.state_dir().join("api-key")).unwrap();
     for signal in [Signal::TERM, Signal::INT, Signal::HUP] {
         if signal == Signal::HUP && is_under_nohup() {
             continue;
         }
-        let mut daemon = Daemon::start();
-        let client = dial(daemon.echo_server().forward(ECHO_PORT));
-        assert_echoes(&client, b"ping");
-        daemon.create(json!({ "runtime": "attach" }));
-        let (_idle_caller, processes) = (dial(daemon.api.address()), descendants(daemon.pid()));
-
+        let _idle_caller = dial(daemon.api.address());
         assert!(daemon.stop(signal).success());
-        assert!(!processes.into_iter().any(is_alive));
-        assert_eq!(names_in(&daemon.state_dir().join("sandboxes")), [""; 0]);
-        assert_eq!(names_in(daemon.folder()), ["log", "state"]);
+        assert!(processes.iter().copied().all(is_alive));
+        daemon.start_again();
+        sandbox.wait_for_state("running");
+        assert_echoes(&dial(forward), b"ping");
     }
-}
-
-#[test]
-fn the_next_daemon_clears_up_after_a_killed_one() {
-    let mut killed = Daemon::start();
-    let request = json!({ "id": "again", "command": ["sleep", "600"] });
-    killed.create(request.clone());
-    let (state_dir, processes) = (killed.state_dir(), descendants(killed.pid()));
-    let key = fs::read(state_dir.join("api-key")).unwrap();
-    killed.stop(Signal::KILL);
-    eventually("its sandbox ends", || !processes.iter().copied().any(is_alive));
-
-    let next = Daemon::with_flags(&["--state-dir", state_dir.to_str().unwrap()]);
-    assert_eq!(next.create(request).created["state"], "running");
-    assert_eq!(fs::read(state_dir.join("api-key")).unwrap(), key);
+    assert_eq!(fs::read(daemon.state_dir().join("api-key")).unwrap(), key);
 }

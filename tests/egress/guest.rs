@@ -53,6 +53,13 @@ impl Guest {
         Self { sandbox, api: daemon.api.clone(), orders: BufReader::new(orders) }
     }
 
+    /// After a restart of the daemon.
+    pub fn reconnect(&mut self) {
+        self.sandbox.wait_for_state("running");
+        let forward = self.sandbox.record()["forwards"][0]["host"].as_str().unwrap().parse().unwrap();
+        self.orders = BufReader::new(dial(forward));
+    }
+
     /// The value of an expression in `programs/guest.py`.
     #[track_caller]
     pub fn eval(&mut self, expression: &str) -> Value {

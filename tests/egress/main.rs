@@ -13,5 +13,6 @@ mod guest;
 mod hosting;
 mod own_agent;
 mod real_programs;
+mod restarts;
 mod vm;
 mod world;

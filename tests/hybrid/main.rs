@@ -6,6 +6,7 @@ mod events;
 mod faults;
 mod files;
 mod guest;
+mod restarts;
 mod restores;
 mod rig;
 #[path = "../support/mod.rs"]

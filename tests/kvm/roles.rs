@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::net::TcpListener;
 use std::path::Path;
 use std::process::ExitCode;
@@ -79,14 +79,19 @@ fn end(how: RebootCommand) -> io::Result<()> {
     Ok(reboot(how)?)
 }
 
-/// Answers a question in its folder, and then echoes.
+/// Answers a question in its folder, and then echoes. It notes each reset there and in its output.
 fn app() -> io::Result<()> {
     let online = fs::read_to_string("/sys/devices/system/cpu/online")?;
     fs::write("cpuinfo", fs::read("/proc/cpuinfo")?)?;
     fs::write("answer", fs::read_to_string("question")? + &online)?;
     for stream in TcpListener::bind(("127.0.0.1", ECHO_PORT))?.incoming() {
         let stream = stream?;
-        std::thread::spawn(move || pour(&stream, &stream, |_| {}));
+        std::thread::spawn(move || {
+            if pour(&stream, &stream, |_| {}).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionReset) {
+                println!("a connection was reset");
+                File::options().append(true).create(true).open("resets").unwrap().write_all(b".").unwrap();
+            }
+        });
     }
     Ok(())
 }

@@ -163,6 +163,20 @@ pub fn killed_vmm(kernel: &Path) {
 pub fn killed_daemon(kernel: &Path) {
     let mut rig = Rig::boot(kernel, "kvm");
     let children = descendants(rig.daemon.pid());
-    rig.daemon.stop(Signal::KILL);
-    eventually("nothing is left", || !children.iter().copied().any(is_alive));
+    let resets = |rig: &Rig| fs::read_to_string(rig.sandbox.workdir().join("resets")).unwrap_or_default().len();
+    for (round, is_long) in [false, true].into_iter().enumerate() {
+        let stream = dial(rig.echo);
+        assert_echoes(&stream, b"before");
+        rig.daemon.stop(Signal::KILL);
+        if is_long {
+            wait_for_within(SLOW, "the app sees a reset", || (resets(&rig) > round).then_some(()));
+        }
+        rig.daemon.start_again();
+        wait_for_within(SLOW, "the agent is back", || (rig.sandbox.record()["state"] == "running").then_some(()));
+        eventually("the log tells of the reset", || rig.sandbox.logs().matches("was reset").count() > round);
+        rig.echo_bulk();
+    }
+    assert!(children.iter().copied().all(is_alive));
+    rig.sandbox.delete();
+    assert!(!children.into_iter().any(is_alive));
 }

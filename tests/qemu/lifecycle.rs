@@ -1,11 +1,12 @@
-//! Cases in which the guest, its agent or its QEMU pauses or is replaced.
+//! Cases in which the guest, its agent, its QEMU or the daemon pauses or is replaced.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::sync::mpsc;
 use std::thread;
 
-use ringway_test_guest::{Noise, digest, pour};
+use ringway_test_guest::{Noise, Order, digest, pour};
+use rustix::process::Signal;
 
 use crate::rig::Rig;
 use crate::support::{PATIENCE, assert_echoes, dial};
@@ -43,6 +44,20 @@ pub fn pause_under_traffic(rig: &mut Rig) {
             assert_eq!(std::io::read_to_string(newcomer).unwrap(), "sent while paused");
         }
     });
+}
+
+/// The daemon dies with the queues busy. The app sees an idle connection reset, and the same forward works again.
+pub fn lose_the_daemon(rig: &mut Rig) {
+    let (mut idle, busy) = (rig.order(Order::Attend), dial(rig.echo));
+    idle.read_exact(&mut [0]).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| pour(Noise::new(6, 256 << 20), &busy, |_| {}).unwrap_err());
+        (&busy).read_exact(&mut vec![0; 1 << 20]).unwrap();
+        rig.daemon.restart(Signal::KILL);
+    });
+    rig.wait_for_app();
+    assert_eq!(rig.ask(Order::Recall), ErrorKind::ConnectionReset.to_string());
+    traffic::bulk(rig, 2);
 }
 
 /// After `disrupt`, an open connection is reset and the same forward leads to the new app.

@@ -58,6 +58,9 @@ fn a_guest_with_two_cpus_and_four_memory_regions() {
 #[test]
 fn a_guest_that_is_replaced() {
     let Some(mut rig) = Rig::boot(Shape::USUAL) else { return };
+    for _ in 0..2 {
+        rig.run("the daemon is killed and started again", lifecycle::lose_the_daemon);
+    }
     let descriptors = rig.daemon.descriptors();
     for _ in 0..2 {
         rig.run("the agent is killed", |rig| recover(rig, |rig| drop(rig.order(Order::KillAgent))));
@@ -87,6 +90,9 @@ fn a_guest_behind_a_hybrid_socket() {
     assert_eq!(rig.daemon.metric("ringway_direct_bytes_total"), 0);
     support::eventually("the daemon's descriptors are back", || rig.daemon.descriptors() <= descriptors);
 
+    for _ in 0..2 {
+        rig.run("the daemon is killed and started again", lifecycle::lose_the_daemon);
+    }
     let mut frozen = Vec::new();
     for _ in 0..2 {
         rig.run("the guest is not told that its connections are dead", |rig| {

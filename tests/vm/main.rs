@@ -8,5 +8,8 @@ mod support;
 mod choice;
 mod daemon;
 mod faults;
+#[path = "../outlive/resident.rs"]
+mod resident;
+mod restarts;
 mod rig;
 mod run;

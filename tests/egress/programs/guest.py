@@ -1,6 +1,7 @@
 """A sandbox's command. Each line that arrives on port 7000 is an expression, whose value goes back as JSON."""
 
 import concurrent.futures
+import contextlib
 import errno
 import json
 import os
@@ -147,7 +148,10 @@ def shell(command):
 
 listener = socket.create_server(("127.0.0.1", 7000))
 listener.settimeout(None)
-test, _ = listener.accept()
-test.settimeout(None)
-for line in test.makefile():
-    test.sendall(json.dumps(eval(line)).encode() + b"\n")
+while True:
+    test, _ = listener.accept()
+    test.settimeout(None)
+    # The daemon may be restarted.
+    with contextlib.suppress(ConnectionResetError):
+        for line in test.makefile():
+            test.sendall(json.dumps(eval(line)).encode() + b"\n")
