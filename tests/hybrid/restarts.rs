@@ -8,7 +8,7 @@ use crate::vmm::Manner;
 
 #[test]
 fn the_guest_sees_resets_and_comes_back_to_each_new_daemon() {
-    let mut rig = Rig::without_vm(Daemon::with_flags(&["--drain-timeout", "100ms"]), "jail/v.sock");
+    let mut rig = Rig::without_vm(Daemon::hasty(&[]), "jail/v.sock");
     rig.boot(Manner::Proper, None);
     for signal in [Signal::KILL, Signal::TERM, Signal::KILL] {
         rig.exchange(100_000);

@@ -55,8 +55,7 @@ fn assert_reset(mut stream: &TcpStream) {
 fn a_frontend_never_notices_and_its_guest_sees_resets() {
     let folder = tempfile::tempdir().unwrap();
     let long = folder.path().join("long".repeat(50));
-    let flags = ["--state-dir", long.to_str().unwrap(), "--drain-timeout", "100ms"];
-    let mut rig = Rig::new(Daemon::with_flags(&flags));
+    let mut rig = Rig::new(Daemon::hasty(&["--state-dir", long.to_str().unwrap()]));
     let agent = rig.start_agent();
     for (signal, is_long) in [(Signal::KILL, false), (Signal::KILL, true), (Signal::TERM, false), (Signal::KILL, true)] {
         let (_client, app) = rig.pair();

@@ -12,7 +12,7 @@ use crate::{assert_comes_to_rest, assert_end, kill};
 
 #[test]
 fn the_app_carries_on_through_each_end_of_the_daemon() {
-    let mut daemon = Daemon::with_flags(&["--drain-timeout", "100ms"]);
+    let mut daemon = Daemon::hasty(&[]);
     let mut resident = Resident::start(&daemon, json!({}));
     let processes = descendants(daemon.pid());
     for (signal, is_long) in [(Signal::KILL, false), (Signal::TERM, true), (Signal::KILL, true)] {

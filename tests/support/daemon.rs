@@ -39,6 +39,11 @@ impl Daemon {
         Self::with_command(|command| _ = command.args(flags))
     }
 
+    /// One that hardly waits for its connections when it is told to stop.
+    pub fn hasty(flags: &[&str]) -> Self {
+        Self::with_command(|command| _ = command.args(flags).env("RINGWAY_DRAIN_TIMEOUT", "100ms"))
+    }
+
     /// With [`Daemon::KEY`] in an `--api-key-file`. Its client sends that.
     pub fn with_key(flags: &[&str]) -> Self {
         let file = NamedTempFile::new().unwrap();

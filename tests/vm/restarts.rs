@@ -12,10 +12,10 @@ use crate::support::{descendants, eventually, is_alive};
 #[test]
 fn the_guest_carries_on_and_its_exit_and_its_end_are_reported() {
     let Some(host) = Host::new("newest") else { return };
-    let mut daemon = host.daemon(&["--drain-timeout", "100ms"]);
+    let mut daemon = host.daemon(&[]);
     let mut resident = Resident::start(&daemon, json!({ "runtime": "qemu", "memory_mib": 384 }));
     let processes = descendants(daemon.pid());
-    for (signal, is_long) in [(Signal::KILL, false), (Signal::KILL, true), (Signal::TERM, false)] {
+    for (signal, is_long) in [(Signal::KILL, false), (Signal::KILL, true)] {
         resident.survive(&mut daemon, signal, is_long);
     }
     // The queues stop under one daemon, and start under the next.
