@@ -42,6 +42,8 @@ pub(crate) struct Sandbox {
     reports: Reports,
     /// The guest may not know that its last proxy is gone.
     is_seeking: bool,
+    /// A knock waits for a turn to send its first packet.
+    owes_turn: bool,
     /// The last such scan, and when it was asked for.
     scan: Option<(Instant, oneshot::Receiver<Vec<Port>>)>,
 }
@@ -67,6 +69,7 @@ impl Sandbox {
             share: Share::new(Instant::now()),
             reports: Reports::new(status),
             is_seeking: false,
+            owes_turn: false,
             scan: None,
         }
     }
@@ -103,6 +106,7 @@ impl Sandbox {
     pub(crate) fn has_work(&self) -> bool {
         !self.is_resting()
             && (self.relay.has_work()
+                || self.owes_turn
                 || self.agent_wait.has_work()
                 || !self.agent_wait.is_on() && self.forwards.has_work()
                 || self.share.owes_for_kicks())
@@ -110,6 +114,7 @@ impl Sandbox {
 
     pub(crate) fn turn(&mut self, reactor: &mut Reactor) {
         let began = Instant::now();
+        self.owes_turn = false;
         if !self.agent_wait.is_on() {
             self.forwards.turn(reactor, &mut self.relay);
         }
@@ -209,6 +214,7 @@ impl Sandbox {
     fn seek_device_agent(&mut self) {
         if self.knocks_on_device() {
             self.relay.seek_agent();
+            self.owes_turn = true;
         }
     }
 
