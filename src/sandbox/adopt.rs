@@ -44,7 +44,7 @@ impl Instance {
             Anchor::Attached => (Body::Attached(Attached::adopt(folder.clone()).await?), call(&folder)?),
             Anchor::Process { .. } | Anchor::Machine { .. } => find(anchor, &folder).await?,
         };
-        Ok(Self { body, guest, is_adopted: true, _call: call })
+        Ok(Self { body, guest, _call: call })
     }
 }
 

@@ -68,7 +68,6 @@ pub struct Launch {
 pub struct Instance {
     body: Body,
     guest: Guest,
-    is_adopted: bool,
     /// Tells an adopted sandbox's keeper that it has a daemon. For its starter, the lifeline does.
     _call: Option<UnixStream>,
 }
@@ -88,7 +87,7 @@ impl Instance {
         let device = if is_direct { socket.clone() } else { socket.with_file_name(DEVICE_SOCKET_NAME) };
         let guest = serve_device(proxy, id, &device, launch.is_some(), outbound).await?;
         match Body::start(id, socket, launch).await {
-            Ok(body) => Ok(Self { body, guest, is_adopted: false, _call: None }),
+            Ok(body) => Ok(Self { body, guest, _call: None }),
             Err(error) => {
                 guest.remove().await;
                 Err(error)
@@ -99,7 +98,7 @@ impl Instance {
     /// Attaches the guest of a VMM that has, or will have, its hybrid vsock socket at `path`.
     pub async fn attach_hybrid(proxy: &Proxy, id: &Id, path: &Path, outbound: Outbound) -> Result<Self> {
         let guest = hybrid::add_guest(proxy, id, path, Some(outbound)).await?;
-        Ok(Self { body: Body::Hybrid(path.into()), guest, is_adopted: false, _call: None })
+        Ok(Self { body: Body::Hybrid(path.into()), guest, _call: None })
     }
 
     /// What [`Instance::adopt`] needs. Only a sandbox without [`Launch::stdio`] has one.
@@ -115,11 +114,6 @@ impl Instance {
     /// Returns once its listeners, connections and device are closed. Its processes stay.
     pub async fn release(&self) {
         self.guest.remove().await;
-    }
-
-    /// Its agent may then have been connected before, though not to this process.
-    pub fn is_adopted(&self) -> bool {
-        self.is_adopted
     }
 
     /// Where the caller's own VMM connects by vhost-user. It fits in a socket address.
