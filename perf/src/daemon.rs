@@ -172,7 +172,8 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         let list = self.call("GET", "/v1/sandboxes", None).unwrap_or_default();
         let sandboxes: Vec<Value> = serde_json::from_str(&list).unwrap_or_default();
-        let _ = sandboxes.iter().filter_map(|it| it["id"].as_str()).try_for_each(|id| self.delete_sandbox(id));
+        let _ =
+            sandboxes.iter().filter_map(|it| it["id"].as_str()).try_for_each(|id| self.delete_sandbox(id));
     }
 }
 

@@ -40,7 +40,9 @@ fn read(path: &Path, offset: u64) -> io::Result<Excerpt> {
     let more_may_come = keeper::catch_up(&path.with_file_name(""));
     let (offset, mut bytes) = match ring::read(path, offset) {
         // It has yet to be made, or a crash of the host has cut it short.
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => (0, Vec::new()),
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => {
+            (0, Vec::new())
+        }
         found => found?,
     };
     // The start of a character waits for its rest.

@@ -59,7 +59,8 @@ fn call(folder: &Path) -> Result<Option<UnixStream>> {
 /// All of a sandbox's processes, or else none: what is left of a broken one is ended.
 async fn find(anchor: &Anchor, folder: &Path) -> Result<(Body, Option<UnixStream>)> {
     let marks = anchor.marks();
-    let mut found = marks.iter().filter_map(|mark| Process::find(mark).transpose()).collect::<Result<Vec<_>>>()?;
+    let mut found =
+        marks.iter().filter_map(|mark| Process::find(mark).transpose()).collect::<Result<Vec<_>>>()?;
     let call = call(folder)?;
     if call.is_some() && found.len() == marks.len() {
         let mut next = || found.remove(0);

@@ -22,7 +22,8 @@ pub(super) struct Attached {
 impl Attached {
     pub async fn start(folder: PathBuf) -> Result<Self> {
         let copy = folder.clone();
-        let keeper = Process::watch(tokio::task::spawn_blocking(move || Post::new(&copy)?.spawn_keeper()).await??)?;
+        let keeper =
+            Process::watch(tokio::task::spawn_blocking(move || Post::new(&copy)?.spawn_keeper()).await??)?;
         // It need not reach the disk: after the host's crash it would name nothing.
         let path = folder.join(MARK_NAME);
         let text = serde_json::to_vec(&keeper.mark).expect("a mark is plain data");
@@ -35,7 +36,9 @@ impl Attached {
         let path = folder.join(MARK_NAME);
         let mark = match fs::read(&path) {
             Err(error) if keeper::is_gone(&error) => None,
-            text => serde_json::from_slice::<Mark>(&text.context(format_args!("read {}", path.display()))?).ok(),
+            text => {
+                serde_json::from_slice::<Mark>(&text.context(format_args!("read {}", path.display()))?).ok()
+            }
         };
         match mark.as_ref().map(Process::find).transpose()?.flatten() {
             Some(keeper) => Ok(Self::new(&folder, keeper)),

@@ -114,8 +114,18 @@ fn spawn_process(hostname: String, vhost_user_socket: PathBuf, launch: Launch) -
             ([input.into(), output.try_clone().context("share the sandbox's output")?, output], Some(post))
         }
     };
-    let spec =
-        Spec { hostname, command, env, workdir, rootfs, hidden, vhost_user_socket, stdio, terminal, host_network };
+    let spec = Spec {
+        hostname,
+        command,
+        env,
+        workdir,
+        rootfs,
+        hidden,
+        vhost_user_socket,
+        stdio,
+        terminal,
+        host_network,
+    };
     let process = process::spawn(spec)?;
     post.map_or(Ok(()), |post| post.assign(&process)).map(|()| process)
 }

@@ -8,7 +8,12 @@ use ringway_proxy::{Guest, HybridError, HybridSocket, Outbound, Proxy};
 use super::Id;
 use crate::error::{Code, Error, Result};
 
-pub(super) async fn add_guest(proxy: &Proxy, id: &Id, path: &Path, outbound: Option<Outbound>) -> Result<Guest> {
+pub(super) async fn add_guest(
+    proxy: &Proxy,
+    id: &Id,
+    path: &Path,
+    outbound: Option<Outbound>,
+) -> Result<Guest> {
     let guest = proxy.add_hybrid_guest(id.to_string(), HybridSocket::claim(path).map_err(explain)?).await?;
     if let Some(outbound) = outbound {
         guest.let_out(outbound).await?;

@@ -83,7 +83,8 @@ impl Instance {
         outbound: Option<Outbound>,
     ) -> Result<Self> {
         // A VMM that may outlive us connects to the sandbox's keeper, and that to the device.
-        let is_direct = launch.as_ref().is_some_and(|launch| launch.machine.is_none() || launch.stdio.is_some());
+        let is_direct =
+            launch.as_ref().is_some_and(|launch| launch.machine.is_none() || launch.stdio.is_some());
         let device = if is_direct { socket.clone() } else { socket.with_file_name(DEVICE_SOCKET_NAME) };
         let guest = serve_device(proxy, id, &device, launch.is_some(), outbound).await?;
         match Body::start(id, socket, launch).await {

@@ -87,7 +87,9 @@ fn app() -> io::Result<()> {
     for stream in TcpListener::bind(("127.0.0.1", ECHO_PORT))?.incoming() {
         let stream = stream?;
         std::thread::spawn(move || {
-            if pour(&stream, &stream, |_| {}).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionReset) {
+            if pour(&stream, &stream, |_| {})
+                .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionReset)
+            {
                 println!("a connection was reset");
                 File::options().append(true).create(true).open("resets").unwrap().write_all(b".").unwrap();
             }

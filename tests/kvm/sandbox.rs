@@ -163,7 +163,8 @@ pub fn killed_vmm(kernel: &Path) {
 pub fn killed_daemon(kernel: &Path) {
     let mut rig = Rig::boot(kernel, "kvm");
     let children = descendants(rig.daemon.pid());
-    let resets = |rig: &Rig| fs::read_to_string(rig.sandbox.workdir().join("resets")).unwrap_or_default().len();
+    let resets =
+        |rig: &Rig| fs::read_to_string(rig.sandbox.workdir().join("resets")).unwrap_or_default().len();
     for (round, is_long) in [false, true].into_iter().enumerate() {
         let stream = dial(rig.echo);
         assert_echoes(&stream, b"before");
@@ -172,7 +173,9 @@ pub fn killed_daemon(kernel: &Path) {
             wait_for_within(SLOW, "the app sees a reset", || (resets(&rig) > round).then_some(()));
         }
         rig.daemon.start_again();
-        wait_for_within(SLOW, "the agent is back", || (rig.sandbox.record()["state"] == "running").then_some(()));
+        wait_for_within(SLOW, "the agent is back", || {
+            (rig.sandbox.record()["state"] == "running").then_some(())
+        });
         eventually("the log tells of the reset", || rig.sandbox.logs().matches("was reset").count() > round);
         rig.echo_bulk();
     }

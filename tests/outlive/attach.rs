@@ -23,7 +23,8 @@ struct Rig {
 impl Rig {
     fn new(daemon: Daemon) -> Self {
         let app = TcpListener::bind("127.0.0.1:0").unwrap();
-        let sandbox = daemon.create(json!({ "runtime": "attach", "ports": [app.local_addr().unwrap().port()] }));
+        let sandbox =
+            daemon.create(json!({ "runtime": "attach", "ports": [app.local_addr().unwrap().port()] }));
         let forward = sandbox.created["forwards"][0]["host"].as_str().unwrap().parse().unwrap();
         let socket = sandbox.created["vhost_user_socket"].as_str().unwrap().into();
         Self { app, forward, socket, keeper: descendants(daemon.pid())[0], sandbox, daemon }
@@ -57,7 +58,9 @@ fn a_frontend_never_notices_and_its_guest_sees_resets() {
     let long = folder.path().join("long".repeat(50));
     let mut rig = Rig::new(Daemon::hasty(&["--state-dir", long.to_str().unwrap()]));
     let agent = rig.start_agent();
-    for (signal, is_long) in [(Signal::KILL, false), (Signal::KILL, true), (Signal::TERM, false), (Signal::KILL, true)] {
+    for (signal, is_long) in
+        [(Signal::KILL, false), (Signal::KILL, true), (Signal::TERM, false), (Signal::KILL, true)]
+    {
         let (_client, app) = rig.pair();
         rig.daemon.stop(signal);
         if is_long {

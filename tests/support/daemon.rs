@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 use tempfile::{NamedTempFile, TempDir};
 
 use super::{
-    Client, ECHO_PORT, ECHO_SERVER, MIRROR_PORT, MIRROR_SERVER, Sandbox, descendants, python, ringway, send_signal,
-    wait_for,
+    Client, ECHO_PORT, ECHO_SERVER, MIRROR_PORT, MIRROR_SERVER, Sandbox, descendants, python, ringway,
+    send_signal, wait_for,
 };
 
 /// Dropping it kills the daemon and the sandboxes that it started. Those that an earlier run has left end themselves

@@ -23,7 +23,11 @@ impl Output {
 
     /// The file, if that is what this name is.
     pub fn find(parent: u64, name: &CStr) -> Option<Entry> {
-        (parent == ROOT_ID && name == LOG_FILE).then(|| Entry { inode: NODE, attr: status(), ..Entry::default() })
+        (parent == ROOT_ID && name == LOG_FILE).then(|| Entry {
+            inode: NODE,
+            attr: status(),
+            ..Entry::default()
+        })
     }
 }
 

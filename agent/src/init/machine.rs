@@ -53,10 +53,12 @@ pub(crate) struct Remote {
 
 impl Machine {
     pub(super) fn new(boot: &Boot, log: Option<Log>) -> io::Result<(Self, Remote)> {
-        let Stdio { ends, terminal, offers, pumps: waiting, logged } = Stdio::new(&boot.plan.stdio, boot.user)?;
+        let Stdio { ends, terminal, offers, pumps: waiting, logged } =
+            Stdio::new(&boot.plan.stdio, boot.user)?;
         let ((master, slave), (notice, clock_set)) = (terminal.unzip(), sync_channel(1));
         let (identity, ends, log) = ((boot.user, boot.group), Some(ends), log.zip(logged));
-        let machine = Self { identity, ends, slave, waiting, pumps: Vec::new(), log, logged: None, clock_set };
+        let machine =
+            Self { identity, ends, slave, waiting, pumps: Vec::new(), log, logged: None, clock_set };
         Ok((machine, Remote { offers, master, clock_set: notice }))
     }
 

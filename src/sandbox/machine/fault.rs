@@ -29,9 +29,7 @@ pub(super) fn ended(is_qemu: bool, culprit: Culprit, console: &str) -> Error {
             // A kernel with no driver to report its panic reboots.
             _ if tells_of_panic(console) => (Ending::Panic.to_string(), GUEST_REMEDY),
             (false, ending) => (ending.to_string(), GUEST_REMEDY),
-            (true, _) => {
-                ("the guest powered off or rebooted, or QEMU was told to quit".into(), GUEST_REMEDY)
-            }
+            (true, _) => ("the guest powered off or rebooted, or QEMU was told to quit".into(), GUEST_REMEDY),
         },
     };
     Code::Internal.because(format!("{what}; {}", quote(console)), remedy)

@@ -58,12 +58,20 @@ impl Machine {
             tokio::task::spawn_blocking(move || launch::launch(&id, &blueprint, launch, &socket)).await??;
         let (vmm, files) = (Process::watch(vmm)?, Process::watch(files)?);
         let keeper = keeper.map(Process::watch).transpose()?;
-        Ok(Self::new(Parts { is_qemu, vmm, files, keeper, console, fault: SetOnce::new() }, boot_timeout, stdio))
+        Ok(Self::new(
+            Parts { is_qemu, vmm, files, keeper, console, fault: SetOnce::new() },
+            boot_timeout,
+            stdio,
+        ))
     }
 
     pub fn adopt(is_qemu: bool, [vmm, files, keeper]: [Process; 3], folder: &Path) -> Self {
         let (keeper, console) = (Some(keeper), Console::kept_in(folder));
-        Self::new(Parts { is_qemu, vmm, files, keeper, console, fault: SetOnce::new() }, DEFAULT_BOOT_TIMEOUT, None)
+        Self::new(
+            Parts { is_qemu, vmm, files, keeper, console, fault: SetOnce::new() },
+            DEFAULT_BOOT_TIMEOUT,
+            None,
+        )
     }
 
     fn new(parts: Parts, boot_timeout: Duration, stdio: Option<Stdio>) -> Self {

@@ -65,12 +65,18 @@ pub struct Duties {
 /// The executable must call [`main_if_keeper`].
 pub fn spawn(folder: &Path, listener: UnixListener) -> Result<Process, Error> {
     let null = || File::options().write(true).open("/dev/null").context("open /dev/null").map(OwnedFd::from);
-    helper::start(NAME, [listener.into(), null()?, null()?], &folder.as_os_str(), START_TIMEOUT, |_, error| {
-        Error::host(
-            format!("the sandbox's keeper did not start: {error}"),
-            "Check that the host has CPU and memory to spare.",
-        )
-    })
+    helper::start(
+        NAME,
+        [listener.into(), null()?, null()?],
+        &folder.as_os_str(),
+        START_TIMEOUT,
+        |_, error| {
+            Error::host(
+                format!("the sandbox's keeper did not start: {error}"),
+                "Check that the host has CPU and memory to spare.",
+            )
+        },
+    )
 }
 
 /// Puts a keeper to work. `keeper` is one from [`spawn`], or a `process` sandbox.

@@ -97,7 +97,10 @@ fn take_order(lifeline: BorrowedFd, wanted: u8) -> io::Result<Vec<OwnedFd>> {
 }
 
 /// Says of each source whether it is readable or closed.
-fn wait<'a>(sources: impl Iterator<Item = BorrowedFd<'a>>, limit: Option<&Timespec>) -> io::Result<Vec<bool>> {
+fn wait<'a>(
+    sources: impl Iterator<Item = BorrowedFd<'a>>,
+    limit: Option<&Timespec>,
+) -> io::Result<Vec<bool>> {
     let mut sources = Vec::from_iter(sources.map(|source| PollFd::from_borrowed_fd(source, PollFlags::IN)));
     retry_on_intr(|| poll(&mut sources, limit))?;
     Ok(sources.iter().map(|source| !source.revents().is_empty()).collect())

@@ -144,7 +144,8 @@ mod tests {
     fn a_damaged_file_is_an_error() {
         let path = tempfile::NamedTempFile::new().unwrap();
         for numbers in [&[][..], &[0, 0, 0], &[8, 2, 1], &[8, 0, 9], &[8, 0, 8], &[u64::MAX, 0, u64::MAX]] {
-            std::fs::write(&path, Vec::from_iter(numbers.iter().copied().flat_map(u64::to_le_bytes))).unwrap();
+            std::fs::write(&path, Vec::from_iter(numbers.iter().copied().flat_map(u64::to_le_bytes)))
+                .unwrap();
             assert!(read(path.path(), 0).is_err(), "{numbers:?}");
         }
     }

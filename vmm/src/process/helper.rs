@@ -48,7 +48,8 @@ fn start_in<T: DeserializeOwned>(
     lifeline.set_read_timeout(Some(timeout)).context("bound a process's set-up")?;
     lifeline.set_write_timeout(Some(timeout)).context("bound a process's set-up")?;
     let pidfd = sys::launch(name, namespaces, [input, output, errors, far_end.into()])?;
-    let answer = channel::send(&lifeline, plan).and_then(|()| channel::receive::<Result<T, Error>>(&lifeline));
+    let answer =
+        channel::send(&lifeline, plan).and_then(|()| channel::receive::<Result<T, Error>>(&lifeline));
     let process = Process::new(pidfd, lifeline);
     let answer = answer.map_err(|error| silence(&process, error))??;
     Ok((process, answer))

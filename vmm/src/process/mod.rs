@@ -99,7 +99,8 @@ pub fn spawn(spec: Spec) -> Result<Process, Error> {
     let [input, output, errors] = spec.stdio;
     let namespaces = if spec.host_network { sys::Namespaces::AllButNetwork } else { sys::Namespaces::All };
     let pidfd = sys::launch(inside::NAME, namespaces, [input, output, errors, far_end.into()])?;
-    let answer = channel::send(&lifeline, &plan).and_then(|()| channel::receive::<Result<(), Error>>(&lifeline));
+    let answer =
+        channel::send(&lifeline, &plan).and_then(|()| channel::receive::<Result<(), Error>>(&lifeline));
     let process = Process::new(pidfd, lifeline);
     answer.map_err(Error::no_answer)??;
     Ok(process)

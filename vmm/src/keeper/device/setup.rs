@@ -72,7 +72,8 @@ impl Setup {
         FOR_THE_DEVICE.iter().filter_map(|kind| self.device.get(kind)).try_for_each(|it| it.send(backend))?;
         for (index, messages) in self.queues.iter().enumerate() {
             let position = self.queue(index).and_then(|queue| self.read_u16(queue.used, INDEX));
-            let base = position.map(|position| Message::new(SET_VRING_BASE, &[index as u32, position.into()]));
+            let base =
+                position.map(|position| Message::new(SET_VRING_BASE, &[index as u32, position.into()]));
             for kind in FOR_A_QUEUE {
                 let message = base.as_ref().filter(|_| kind == SET_VRING_BASE).or(messages.get(&kind));
                 message.map_or(Ok(()), |message| message.send(backend))?;
