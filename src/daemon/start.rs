@@ -16,7 +16,7 @@ use crate::sandbox::{MachineSettings, Runtime, Wishes, find_kernel};
 use crate::secret::Secret;
 use crate::settings::{DEFAULT_GATEWAY_PORT, Settings, read_key};
 use crate::signals::{STOPPING, Signals, UPGRADE};
-use crate::store::{self, Store};
+use crate::store::{self, GatewayPorts, Store};
 use crate::upgrade::{self, Origin};
 
 /// All of a daemon that can be made beside a running one. Whatever a setting can break belongs here, so that a
@@ -31,14 +31,19 @@ struct Parts {
 
 impl Parts {
     /// Accepts no client yet.
-    async fn assemble(proxy: &Proxy, settings: &Settings, access: Access) -> Result<Self> {
+    async fn assemble(
+        proxy: &Proxy,
+        settings: &Settings,
+        access: Access,
+        ports: GatewayPorts,
+    ) -> Result<Self> {
         let way_out = WayOut::start(&settings.egress)?;
         if let Some(kernel) = settings.machines.kernel.as_deref().filter(|_| !settings.mock) {
             find_kernel(Some(kernel)).await?;
         }
         let listener = api::Listener::bind(settings.api)?;
         let api_side = ApiSide { key: access.key().reveal().into(), on_request: listener.way_back() };
-        let (gateway, doors) = Gateway::bind(proxy, &settings.gateway, Some(api_side))?;
+        let (gateway, doors) = Gateway::bind(proxy, &settings.gateway, Some(api_side), ports)?;
         Ok(Self { access, way_out, listener, gateway, doors })
     }
 }
@@ -65,7 +70,9 @@ pub(super) fn rehearse(settings: Settings, state_dir: &Path) -> Result<()> {
     };
     store::check(&settings)?;
     let (proxy, runtime) = start_planes(&settings)?;
-    runtime.block_on(async { Parts::assemble(&proxy, &settings, access).await.map(drop) })?;
+    runtime.block_on(async {
+        Parts::assemble(&proxy, &settings, access, GatewayPorts::default()).await.map(drop)
+    })?;
     upgrade::pass()
 }
 
@@ -81,8 +88,16 @@ pub(super) fn serve(settings: Settings, origin: &Origin) -> Result<()> {
             Some(path) => Access::KeyHolders(read_key(path)?),
             None => Access::OwnerOrKeyHolders(read_key(&state_dir.key_file().await?)?),
         };
+        // With no sandbox there is no link to keep, and the default port is tried again.
+        let keeps_port = settings.gateway.address.is_some() || !saved.records.is_empty();
+        let earlier = GatewayPorts { plain: saved.ports.plain.filter(|_| keeps_port), ..saved.ports };
         let Parts { access, way_out, listener, gateway, doors } =
-            Parts::assemble(&proxy, &settings, access).await?;
+            Parts::assemble(&proxy, &settings, access, earlier).await?;
+        let chosen = gateway.chosen_ports(&settings.gateway);
+        if chosen != saved.ports {
+            // The store reports its own failure, which is no reason not to serve.
+            let _ = store.remember(chosen).await;
+        }
         let registry = Arc::new(Registry::new(proxy, gateway, way_out, state_dir, store, settings));
         let probe = || probe_machines(&registry.settings.machines, registry.settings.mock);
         let is_fresh = matches!(origin, Origin::Fresh);
@@ -115,7 +130,7 @@ pub(super) fn serve(settings: Settings, origin: &Origin) -> Result<()> {
 fn announce(Registry { gateway, settings, .. }: &Registry, listener: &api::Listener) {
     if settings.gateway.address.is_none() && gateway.address.port() != DEFAULT_GATEWAY_PORT {
         tracing::warn!(
-            "port {DEFAULT_GATEWAY_PORT} is taken, so the gateway has another; `--gateway` names one"
+            "port {DEFAULT_GATEWAY_PORT} is taken, or was before a restart, so the gateway has another; `--gateway` names one"
         );
     }
     tracing::info!("the gateway listens on {}", gateway.address);

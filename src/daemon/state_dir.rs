@@ -13,8 +13,10 @@ use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
 use crate::error::{Code, Context, Error, Result};
+use crate::limits::{REBIND_PAUSE, REBIND_TIMEOUT};
 use crate::sandbox::{FILE_NAMES, Id, OUTPUT_NAME, SOCKET_NAME};
 use crate::secret::Secret;
 
@@ -55,7 +57,7 @@ impl StateDir {
             }
             handle.set_permissions(Permissions::from_mode(PRIVATE)).context(&action)?;
         }
-        handle.try_lock().map_err(|error| match error {
+        lock(&handle).map_err(|error| match error {
             TryLockError::WouldBlock => Code::Conflict.because(
                 format!("cannot {action}: another daemon has it"),
                 "Stop that one, or use `--state-dir`.",
@@ -135,6 +137,19 @@ impl Folder {
                 tracing::warn!("cannot remove {}: {error}", self.path.display());
             }
             _ => {}
+        }
+    }
+}
+
+/// A daemon that was just killed keeps its lock for a moment, as does a child that it was starting.
+fn lock(folder: &File) -> Result<(), TryLockError> {
+    let began = Instant::now();
+    loop {
+        match folder.try_lock() {
+            Err(TryLockError::WouldBlock) if began.elapsed() < REBIND_TIMEOUT => {
+                std::thread::sleep(REBIND_PAUSE)
+            }
+            outcome => return outcome,
         }
     }
 }

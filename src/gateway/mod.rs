@@ -6,6 +6,7 @@ mod public;
 
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::num::NonZeroU16;
 
 use ringway_http::{Door, Policy};
 use ringway_proxy::{Proxy, Tls, Web, WebConfig, prepare_listener};
@@ -15,6 +16,7 @@ pub use self::public::Public;
 use crate::error::{Context, Error, Result};
 use crate::sandbox::listen_ungranted;
 use crate::settings::{DEFAULT_GATEWAY_PORT, GatewaySettings};
+use crate::store::GatewayPorts;
 use crate::upgrade::listeners;
 
 /// What the API's listener, whose `expose` route the data plane serves, has to tell it.
@@ -53,17 +55,26 @@ impl Doors {
 
 impl Gateway {
     pub async fn start(proxy: &Proxy, settings: &GatewaySettings, api: Option<ApiSide>) -> Result<Self> {
-        let (gateway, doors) = Self::bind(proxy, settings, api)?;
+        let (gateway, doors) = Self::bind(proxy, settings, api, GatewayPorts::default())?;
         doors.open(&gateway.web).await.map(|()| gateway)
     }
 
-    pub fn bind(proxy: &Proxy, settings: &GatewaySettings, api: Option<ApiSide>) -> Result<(Self, Doors)> {
+    /// Where `settings` leave a port open, it tries the `earlier` one first.
+    pub fn bind(
+        proxy: &Proxy,
+        settings: &GatewaySettings,
+        api: Option<ApiSide>,
+        earlier: GatewayPorts,
+    ) -> Result<(Self, Doors)> {
         // First, so that the default address gives way to it.
         let secure = match &settings.tls {
-            Some(tls) => Some((certificates::load(tls)?, bind(tls.address, "--gateway-tls")?)),
+            Some(tls) => Some((certificates::load(tls)?, bind(tls.address, earlier.tls, "--gateway-tls")?)),
             None => None,
         };
-        let listener = settings.address.map_or_else(bind_default, |address| bind(address, "--gateway"))?;
+        let listener = match settings.address {
+            Some(address) => bind(address, earlier.plain, "--gateway")?,
+            None => bind_default(earlier.plain)?,
+        };
         let address_of = |listener: &TcpListener| listener.local_addr().context("find the gateway's address");
         let address = address_of(&listener)?;
         let tls_address = secure.as_ref().map(|(_, listener)| address_of(listener)).transpose()?;
@@ -85,10 +96,35 @@ impl Gateway {
         let public = Public::new(settings, address, tls_address);
         Ok((Self { web, address, tls_address, public, access_log }, Doors { plain: listener, secure }))
     }
+
+    /// Those of its ports that `settings` did not decide.
+    pub fn chosen_ports(&self, settings: &GatewaySettings) -> GatewayPorts {
+        let chosen =
+            |asked: u16, bound: SocketAddr| NonZeroU16::new(bound.port()).filter(|port| port.get() != asked);
+        let tls = settings.tls.as_ref().zip(self.tls_address);
+        GatewayPorts {
+            plain: chosen(settings.address.map_or(DEFAULT_GATEWAY_PORT, |asked| asked.port()), self.address),
+            tls: tls.and_then(|(tls, bound)| chosen(tls.address.port(), bound)),
+        }
+    }
 }
 
-fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
-    listeners::door(flag, Some(address), || listeners::tcp(address)).map_err(|error| {
+/// The `earlier` port of `address`, if there was one and it is free.
+fn bind_again(mut address: SocketAddr, earlier: Option<NonZeroU16>) -> Option<TcpListener> {
+    address.set_port(earlier?.get());
+    let warn = |error: &io::Error| {
+        tracing::warn!(
+            "the gateway cannot have port {} again, so its old links are broken: {error}",
+            address.port()
+        );
+    };
+    listeners::tcp(address).inspect_err(warn).ok()
+}
+
+fn bind(address: SocketAddr, earlier: Option<NonZeroU16>, flag: &str) -> Result<TcpListener> {
+    let earlier = earlier.filter(|_| address.port() == 0);
+    let bind = || bind_again(address, earlier).map_or_else(|| listeners::tcp(address), Ok);
+    listeners::door(flag, Some(address), bind).map_err(|error| {
         Error::invalid(
             format!("cannot listen on {address}: {error}"),
             format!("Choose another address with `{flag}`."),
@@ -96,12 +132,13 @@ fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
     })
 }
 
-fn bind_default() -> Result<TcpListener> {
+fn bind_default(earlier: Option<NonZeroU16>) -> Result<TcpListener> {
     let on = |port| listen_ungranted((Ipv4Addr::LOCALHOST, port).into()).map(|(listener, ..)| listener);
     let anywhere = |error: io::Error| match error.kind() {
         ErrorKind::AddrInUse => on(0),
         _ => Err(error),
     };
-    listeners::door("--gateway", None, || on(DEFAULT_GATEWAY_PORT).or_else(anywhere))
-        .context("open the gateway")
+    let again = || bind_again((Ipv4Addr::LOCALHOST, 0).into(), earlier);
+    let bind = || again().map_or_else(|| on(DEFAULT_GATEWAY_PORT).or_else(anywhere), Ok);
+    listeners::door("--gateway", None, bind).context("open the gateway")
 }

@@ -1,14 +1,15 @@
 //! A sandbox's addresses after a restart.
 
-use std::io::Write;
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::{
-    Client, Daemon, ECHO_PORT, MIRROR_PORT, UDP_ECHO_PORT, assert_echoes, assert_echoes_datagram, dial,
-    eventually, python, read_head, udp_client, udp_echo_server, wait_for,
+    Client, Daemon, ECHO_PORT, MIRROR_PORT, PATIENCE, UDP_ECHO_PORT, assert_echoes, assert_echoes_datagram,
+    dial, eventually, python, read_head, udp_client, udp_echo_server, wait_for,
 };
 use crate::{list, without_port_faults};
 
@@ -90,4 +91,59 @@ fn a_port_that_was_taken_meanwhile_is_reported_and_had_again() {
     Client::new(forward).get("/").json(200);
     Client::new(own).get("/proxy/8080/").json(200);
     assert_eq!(sandbox.record()["forwards"].as_array().unwrap().len(), 3);
+}
+
+#[test]
+fn the_gateway_never_denies_knowing_a_stored_sandbox() {
+    let mut daemon = Daemon::with_flags(&["--mock"]);
+    // Enough of them that restoring takes a while, and the last comes last.
+    (0..100).for_each(|number| _ = daemon.create(json!({ "id": format!("s{number:02}") })));
+    let (gateway, answers, is_over) = (daemon.gateway, AtomicUsize::new(0), AtomicBool::new(false));
+    let ask = || -> std::io::Result<[u8; 12]> {
+        let (mut client, mut line) = (TcpStream::connect(gateway)?, [0; 12]);
+        client.set_read_timeout(Some(PATIENCE))?;
+        client.write_all(b"GET /s99/80/ HTTP/1.1\r\nHost: a\r\n\r\n")?;
+        client.read_exact(&mut line).map(|()| line)
+    };
+    let began = std::time::Instant::now();
+    std::thread::scope(|scope| {
+        let visitor = scope.spawn(|| {
+            while !is_over.load(Relaxed) && began.elapsed() < 4 * PATIENCE {
+                // A client that dials a closed port can be given that very port, and hear itself.
+                if let Some(line) = ask().ok().filter(|line| line.starts_with(b"HTTP")) {
+                    assert_ne!(&line[9..], b"404");
+                    answers.fetch_add(1, Relaxed);
+                }
+                std::thread::sleep(std::time::Duration::from_micros(200));
+            }
+        });
+        for signal in [Signal::KILL, Signal::TERM, Signal::KILL] {
+            daemon.restart(signal);
+            let seen = answers.load(Relaxed);
+            eventually("it is answered", || answers.load(Relaxed) > seen || visitor.is_finished());
+        }
+        is_over.store(true, Relaxed);
+    });
+}
+
+#[test]
+fn a_gateway_port_that_the_kernel_chose_comes_back_if_it_can() {
+    let mut first = Daemon::with_flags(&["--mock"]);
+    first.stop(Signal::TERM);
+    let start = || Daemon::with_flags(&["--mock", "--state-dir", first.state_dir().to_str().unwrap()]);
+    let gateway_of_next = || {
+        let mut next = start();
+        next.stop(Signal::TERM);
+        next.gateway
+    };
+    assert_eq!(gateway_of_next(), first.gateway);
+
+    let squatter = TcpListener::bind(first.gateway).unwrap();
+    let mut moved = start();
+    assert!(
+        moved.gateway != first.gateway && moved.log().contains(&format!("port {}", first.gateway.port()))
+    );
+    moved.stop(Signal::TERM);
+    drop(squatter);
+    assert_eq!(gateway_of_next(), moved.gateway);
 }
