@@ -140,6 +140,8 @@ pub const MAX_BODY_BYTES: usize = 1 << 20;
 pub const MAX_POLICY_BODY_BYTES: usize = 4 << 20;
 /// To send a request's head, and again its body. Also how long an API connection may be idle.
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+/// While all of the API's connections are taken, one that has made no call for this long is closed.
+pub const CROWDED_REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a refused client may go on sending before its connection is closed.
 pub const LINGER_TIMEOUT: Duration = Duration::from_secs(2);
 

@@ -16,6 +16,9 @@ pub const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// the ones to close.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
 
+/// By default, how long a client may pause within a request's body while the app has not begun to answer.
+pub const BODY_TIMEOUT: Duration = Duration::from_secs(5 * 60);
+
 /// How much of the client's own text an error or a record repeats.
 pub const MAX_QUOTED_BYTES: usize = 1 << 10;
 

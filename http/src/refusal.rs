@@ -95,6 +95,14 @@ impl Refusal {
         )
     }
 
+    pub fn body_timeout(limit: Duration) -> Self {
+        Self::new(
+            (408, "timeout", "timed out"),
+            format!("no more of the request's body arrived within {limit:?}"),
+            "Send the whole body. The operator can raise `--body-timeout`.",
+        )
+    }
+
     pub(crate) fn no_credential() -> Self {
         Self::new(UNAUTHORIZED, "the request has no credential for this sandbox", GET_A_CREDENTIAL)
     }

@@ -30,6 +30,11 @@ impl Ceiling {
         Self(limit - RESERVE.min(limit / 4))
     }
 
+    /// How many lie below it.
+    pub(crate) fn descriptors(self) -> usize {
+        self.0.try_into().unwrap_or(usize::MAX)
+    }
+
     /// The kernel hands out the lowest free number, so a fresh descriptor shows how many are in use.
     pub(crate) fn is_reached_by(self, fresh: BorrowedFd<'_>) -> bool {
         fresh.as_raw_fd() as u64 >= self.0

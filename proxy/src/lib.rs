@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod agent_wait;
+mod caps;
 mod core;
 mod descriptors;
 mod edge;
@@ -25,11 +26,15 @@ mod stdio;
 mod web;
 mod wire;
 
+pub use caps::{CapChoices, Load, load};
 pub use descriptors::has_room_for_client;
 pub use edge::{Tls, TlsError};
 pub use guest::{Error, ForwardId, Guest, GuestConfig};
 pub use hybrid::{HybridError, HybridSocket};
-pub use limits::{MAX_OUTBOUND_CONNECTIONS, drain_patience};
+pub use limits::{
+    DEFAULT_BUFFER_BYTES, DEFAULT_SANDBOX_BUFFER_BYTES, DEFAULT_SANDBOX_CONNECTIONS, DEFAULT_STREAMS,
+    MAX_OUTBOUND_CONNECTIONS, drain_patience,
+};
 pub use listener::{Released, prepare_listener};
 pub use outbound::Outbound;
 pub use own_ports::{OwnPort, is_own_port};

@@ -8,6 +8,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::os::fd::{AsFd, OwnedFd};
 
+use ringway_relay::caps::{self, Cap};
 use ringway_relay::{Reactor, Token, socket};
 use rustix::io::Errno;
 use rustix::net::{self, Shutdown, SocketFlags, sockopt};
@@ -104,8 +105,9 @@ impl<T> Listener<T> {
             }
             match net::acceptfrom_with(&self.socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
                 Ok((client, address)) => {
+                    caps::note_descriptor(client.as_fd());
                     if self.ceiling.is_reached_by(client.as_fd()) {
-                        self.state = State::OutOfDescriptors;
+                        self.pause();
                     }
                     let address = address.and_then(|address| SocketAddr::try_from(address).ok());
                     serve(client, address.map_or(Ipv4Addr::UNSPECIFIED.into(), |it| it.ip()), &self.target);
@@ -113,7 +115,7 @@ impl<T> Listener<T> {
                 Err(Errno::AGAIN) => self.state = State::Quiet,
                 Err(Errno::CONNABORTED | Errno::INTR) => {}
                 // The kernel's memory, too, may come back.
-                Err(_) => self.state = State::OutOfDescriptors,
+                Err(_) => self.pause(),
             }
         }
     }
@@ -126,6 +128,11 @@ impl<T> Listener<T> {
     pub(crate) fn release(self, reactor: &mut Reactor) -> Released {
         reactor.cancel(self.token);
         Released { socket: self.socket, _port: self._port }
+    }
+
+    fn pause(&mut self) {
+        self.state = State::OutOfDescriptors;
+        Cap::Descriptors.report(None);
     }
 
     /// The port is free when this returns.

@@ -10,6 +10,7 @@ use ringway_relay::{Reactor, RingSize};
 use ringway_tunnel::limits::STREAMS_PER_CONNECTION;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+use crate::caps::{self, CapChoices};
 use crate::core::Core;
 use crate::descriptors;
 use crate::guest::{Error, Guest, GuestConfig, Placement};
@@ -67,6 +68,7 @@ impl Proxy {
     /// needs io_uring: its error explains a refusal.
     pub fn start(config: Config) -> Result<Self, StartError> {
         descriptors::raise_limit();
+        caps::set(CapChoices::default());
         let allowed = sched_getaffinity(None).map_err(StartError::from_io)?;
         let cpus: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
         let cores = config.cores.map_or(cpus.len(), NonZeroUsize::get);
@@ -86,6 +88,11 @@ impl Proxy {
     /// Has guests added from now on roll over to a fresh tunnel after this many streams, instead of 2^29.
     pub fn set_streams_per_tunnel(&mut self, streams: u32) {
         self.streams_per_tunnel = streams.min(STREAMS_PER_CONNECTION);
+    }
+
+    /// Replaces the default caps, for the whole process. Call it before the first guest is added.
+    pub fn set_caps(&self, choices: CapChoices) {
+        caps::set(choices);
     }
 
     /// Has the cores serve HTTP routes. Call it once.

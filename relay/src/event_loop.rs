@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use crate::caps;
 use crate::pacer::Pacer;
 use crate::reactor::{Completion, Reactor};
 
@@ -26,6 +27,7 @@ pub trait Worker {
 /// Drives `worker` until it is finished.
 pub fn run(reactor: &mut Reactor, worker: &mut impl Worker) {
     let mut pacer = Pacer::new(Instant::now());
+    caps::allow_drift(true);
     while !worker.is_finished() {
         let mut worked = false;
         for _ in 0..reactor.gather() {
@@ -49,9 +51,11 @@ pub fn run(reactor: &mut Reactor, worker: &mut impl Worker) {
             std::thread::yield_now();
             pacer.note_return(Instant::now());
         } else if worker.prepare_to_sleep() {
+            caps::give_back_drift();
             reactor.sleep(worker.deadline().map(|deadline| deadline.saturating_duration_since(now)));
             pacer.note_return(Instant::now());
         }
     }
+    caps::allow_drift(false);
     reactor.flush();
 }

@@ -7,6 +7,7 @@
 //! No operation ever waits while it points into the link's buffers. The ring reports which sockets are ready;
 //! then one system call runs a whole batch of receives or sends that finish at once.
 
+pub mod caps;
 mod conduit;
 mod counters;
 mod courtesy;

@@ -20,8 +20,25 @@ pub const MAX_RECEIVE_BYTES: usize = 2 << 20;
 /// With this much in a socket that its peer has had no room for, the stream's window is not renewed.
 pub const MAX_UNSENT_BYTES: usize = 256 << 10;
 
-/// What a pipe holds in each direction.
+/// What a pipe holds in each direction, and what it holds while the process is at its cap on buffered bytes.
 pub const PIPE_BYTES: usize = 128 << 10;
+pub const TIGHT_PIPE_BYTES: usize = 4 << 10;
+
+/// One in this many of all connections is kept for modest sandboxes.
+pub const KEPT_SHARE: usize = 10;
+
+/// A modest sandbox has fewer connections than this, and than are kept.
+pub const MODEST_CONNECTIONS: usize = 128;
+
+/// The cap on all buffered bytes spares a modest sandbox that holds no more than one in this many of them.
+pub const MODEST_BUFFER_SHARE: usize = 1024;
+
+/// A sandbox's windows may grow by one in this many of the bytes that it may hold.
+pub const WINDOW_SHARE: usize = 8;
+
+/// A core adds to a sum over all cores in steps, of which the sum's cap has at least this many.
+pub const METER_STEPS: usize = 1024;
+pub const MAX_METER_STEP: usize = 1 << 20;
 
 /// With this much of a tunnel's output unsent, filters keep their bytes.
 pub const MAX_FILTERED_OUTPUT_BYTES: usize = 256 << 10;

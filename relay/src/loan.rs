@@ -66,6 +66,11 @@ pub trait Filter: Any {
         Progress::Raw
     }
 
+    /// The memory that it holds for either side, unless it keeps to a budget of its own.
+    fn kept_bytes(&self) -> usize {
+        0
+    }
+
     /// Notes, perhaps more than once, that the socket will give no more. This and all below concern only the filter
     /// of an [`Admission`](crate::Admission).
     fn end_from_socket(&mut self) {}
@@ -124,6 +129,8 @@ pub enum Outcome {
     Refused,
     /// The stream ended or failed.
     Lost { was_reused: bool },
+    /// The lender has [recalled](crate::Relay::recall_if) it.
+    Recalled,
     /// The relay has shut down.
     Removed,
     /// The lender must close the connection.

@@ -12,7 +12,8 @@ use ringway_vsock::{Cursor, Span};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 
-use crate::limits::PIPE_BYTES;
+use crate::caps::Held;
+use crate::limits::{PIPE_BYTES, TIGHT_PIPE_BYTES};
 use crate::reactor::{Poster, Token};
 
 /// An empty queue keeps this much memory for its next bytes.
@@ -26,6 +27,7 @@ struct State {
     outward: Vec<u8>,
     outward_ended: bool,
     is_near_gone: bool,
+    held: Held,
     /// What the near end is told, once the far one has gone too soon.
     error: Option<Errno>,
 
@@ -37,7 +39,16 @@ struct State {
     survivor: Option<Waker>,
 }
 
+/// How much more a queue takes.
+fn room_after(queued_bytes: usize) -> usize {
+    (if Held::is_full() { TIGHT_PIPE_BYTES } else { PIPE_BYTES }).saturating_sub(queued_bytes)
+}
+
 impl State {
+    fn charge(&mut self) {
+        self.held.set(self.inward.len() + self.outward.len());
+    }
+
     fn events(&self) -> PollFlags {
         let mut events = PollFlags::empty();
         events.set(PollFlags::IN, !self.inward.is_empty());
@@ -89,6 +100,7 @@ impl Shared {
         let (front, back) = state.inward.as_slices();
         [front, back].into_iter().for_each(|part| target.copy_from(part));
         state.inward.drain(..bytes);
+        state.charge();
         if state.inward.is_empty() {
             state.inward.shrink_to(KEPT_BYTES);
         }
@@ -104,11 +116,12 @@ impl Shared {
         append: impl FnOnce(usize, &mut Vec<u8>),
     ) -> Result<usize, Errno> {
         let mut state = self.lock();
-        let bytes = bytes.min(PIPE_BYTES - state.outward.len());
+        let bytes = bytes.min(room_after(state.outward.len()));
         if let Some(error) = state.error.or((bytes == 0).then_some(Errno::AGAIN)) {
             return Err(error);
         }
         append(bytes, &mut state.outward);
+        state.charge();
         wake(state, |state| state.receiver.take());
         Ok(bytes)
     }
@@ -145,7 +158,7 @@ impl Near {
     }
 
     pub(crate) fn room_bytes(&self) -> usize {
-        PIPE_BYTES - self.0.lock().outward.len()
+        room_after(self.0.lock().outward.len())
     }
 
     pub(crate) fn finish(&self) {
@@ -160,6 +173,7 @@ impl Drop for Near {
         let mut state = self.0.lock();
         (state.is_near_gone, state.inward, state.watch, state.room_watch) =
             (true, VecDeque::new(), None, None);
+        state.charge();
         let wakers = [state.receiver.take(), state.sender.take(), state.survivor.take()];
         drop(state);
         wakers.into_iter().flatten().for_each(Waker::wake);
@@ -175,6 +189,7 @@ impl Far {
         let mut state = self.0.lock();
         if !state.outward.is_empty() || state.outward_ended {
             let bytes = std::mem::take(&mut state.outward);
+            state.charge();
             state.report_room();
             Poll::Ready(Ok(bytes))
         } else if state.is_near_gone {
@@ -190,13 +205,14 @@ impl Far {
         if state.is_near_gone || state.inward_ended {
             return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
         }
-        let (was_empty, room) = (state.inward.is_empty(), PIPE_BYTES - state.inward.len());
+        let (was_empty, room) = (state.inward.is_empty(), room_after(state.inward.len()));
         if room == 0 {
             state.sender = Some(context.waker().clone());
             return Poll::Pending;
         }
         let bytes = &bytes[..bytes.len().min(room)];
         state.inward.extend(bytes);
+        state.charge();
         if was_empty {
             state.report();
         }
@@ -233,6 +249,7 @@ impl Drop for Far {
     fn drop(&mut self) {
         let mut state = self.0.lock();
         (state.outward, state.receiver, state.sender, state.survivor) = (Vec::new(), None, None, None);
+        state.charge();
         if !(state.inward_ended && state.outward_ended) {
             // The errors that a socket gives for a reset, with and without a FIN before it.
             state.error = Some(if state.inward_ended { Errno::PIPE } else { Errno::CONNRESET });

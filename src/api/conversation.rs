@@ -1,7 +1,7 @@
 //! One connection to the API: its calls go to hyper, and at an `expose` request or after a `connect` it
 //! moves to the data plane.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::num::NonZeroU16;
 use std::os::fd::AsFd;
@@ -30,6 +30,7 @@ use tokio::time::timeout;
 
 use super::Access;
 use super::drain::Seat;
+use super::patience::{Crowd, Member, WriteTimer};
 use super::peer::Peer;
 use super::reserve::Reserve;
 use super::sorter::Sorter;
@@ -44,6 +45,7 @@ pub(super) struct Services {
     pub access: Arc<Access>,
     pub web: Web,
     pub reserve: Reserve,
+    pub crowd: Crowd,
 }
 
 /// An extension of an answer that is its connection's last.
@@ -58,6 +60,8 @@ pub(super) enum Sequel {
 /// What becomes of a connection after its calls.
 enum Fate {
     Close,
+    /// It is too slow, or its place is needed, so nothing waits for it.
+    Drop,
     /// With what has been read, from the start of the `expose` request on.
     Expose(Vec<u8>),
     Join(Arc<Sandbox>, NonZeroU16),
@@ -66,8 +70,13 @@ enum Fate {
 impl Services {
     /// Serves `stream` until it ends or moves. `read` has been taken from it already.
     pub async fn converse(&self, mut stream: TcpStream, read: Vec<u8>, peer: Peer, seat: &Seat) {
-        match self.answer_calls(&mut stream, read, peer, seat).await {
+        let member = self.crowd.join();
+        match self.answer_calls(&mut stream, read, peer, seat, &member).await {
             Fate::Close => {}
+            Fate::Drop => {
+                let _ = set_socket_linger(&stream, Some(Duration::ZERO));
+                return self.close(stream);
+            }
             Fate::Expose(read) => match self.check_room(&stream) {
                 Ok(()) => return self.hand_over(stream, read, peer),
                 Err(error) => _ = timeout(LINGER_TIMEOUT, unparsed::refuse(&mut stream, &error)).await,
@@ -79,20 +88,36 @@ impl Services {
         finish_on_close(stream.as_fd());
         let _ = stream.shutdown().await;
         seat.linger(LINGER_TIMEOUT, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+        self.close(stream);
+    }
+
+    fn close(&self, stream: TcpStream) {
         if let Ok(stream) = stream.into_std() {
             self.reserve.close(stream.into());
         }
     }
 
-    async fn answer_calls(&self, stream: &mut TcpStream, read: Vec<u8>, peer: Peer, seat: &Seat) -> Fate {
+    async fn answer_calls(
+        &self,
+        stream: &mut TcpStream,
+        read: Vec<u8>,
+        peer: Peer,
+        seat: &Seat,
+        member: &Member<'_>,
+    ) -> Fate {
         let _ = stream.set_nodelay(true);
         let (reader, writer) = stream.split();
         let inflow = RefCell::new(Inflow { stream: reader, sorter: Sorter::new(read) });
         let (router, sequel) = (TowerToHyperService::new(self.router.clone()), SetOnce::new());
+        let write_timeout = Cell::new(Some(self.web.idle_timeout()));
         let service = service_fn(|mut request: hyper::Request<_>| {
             request.extensions_mut().insert(peer);
+            let needs_no_key = request.uri().path() == super::HEALTH;
+            let (inflow, write_timeout, sequel) = (&inflow, &write_timeout, &sequel);
             let call = seat.begin_call();
-            router.call(request).map_ok(|mut answer| {
+            member.begin_call();
+            router.call(request).map_ok(move |mut answer| {
+                member.end_call(!needs_no_key && !answer.status().is_client_error());
                 drop(call);
                 if seat.is_draining() {
                     answer
@@ -104,6 +129,11 @@ impl Services {
                 if let Err(error) = self.check_sequel(&wanted, &inflow.borrow()) {
                     return ([(header::CONNECTION, "close")], error).into_response();
                 }
+                // The readers of events have a cap of their own, and may pause for as long as they like.
+                if matches!(wanted, Sequel::Endless) {
+                    member.begin_call();
+                    write_timeout.set(None);
+                }
                 let _ = sequel.set(wanted);
                 answer
             })
@@ -112,7 +142,7 @@ impl Services {
         http.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).half_close(true);
         // Room beyond the limit, so that a head over it gets our own answer.
         http.max_headers(MAX_HEADERS).max_buf_size(4 * MAX_HEAD_BYTES);
-        let mut filtered = Filtered::new(&inflow, writer);
+        let mut filtered = Filtered::new(&inflow, writer, WriteTimer::new(&write_timeout));
         // hyper reads nothing while it answers, so it would learn that a client has left only by writing.
         let has_left = async {
             let Sequel::Endless = sequel.wait().await else { return None };
@@ -139,9 +169,13 @@ impl Services {
             biased;
             served = serve => served,
             Some(()) = has_left => return Fate::Close,
+            () = member.dismissed() => return Fate::Drop,
         };
         // An error is the client's own, and ends only its connection.
         if let Err(error) = served {
+            if filtered.has_stalled() {
+                return Fate::Drop;
+            }
             let _ = timeout(LINGER_TIMEOUT, filtered.answer(&error)).await;
             return Fate::Close;
         }

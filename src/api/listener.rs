@@ -93,7 +93,7 @@ impl Listener {
         let Self { socket, reserve, sockets, returned: (_, mut returned), drain, .. } = self;
         let (web, access) = (registry.gateway.web.clone(), Arc::new(access));
         let router = super::router(registry, Arc::clone(&access));
-        let services = Rc::new(Services { router, access, web, reserve });
+        let services = Rc::new(Services { router, access, web, reserve, crowd: Default::default() });
         let places = Arc::new(Semaphore::new(MAX_API_CONNECTIONS));
         loop {
             let place = Arc::clone(&places).acquire_owned().await;

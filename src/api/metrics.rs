@@ -24,6 +24,7 @@ pub(super) async fn show(extract::State(registry): extract::State<Arc<Registry>>
     }
 
     let (sandboxes, WayOut { authority, log }) = (registry.list(), &registry.way_out);
+    let load = ringway_proxy::load();
     let dropped = registry.gateway.access_log.as_ref().map_or(0, AccessLog::dropped);
     let forwards = sandboxes.iter().map(|sandbox| sandbox.forwards().len() as u64).sum();
     for (name, help, value) in [
@@ -41,9 +42,15 @@ pub(super) async fn show(extract::State(registry): extract::State<Arc<Registry>>
         ),
         ("ringway_event_readers", "Readers of /v1/events now.", registry.events.readers() as u64),
         ("ringway_forwards", "Forwards open now.", forwards),
+        ("ringway_capped_connections", "What counts against --max-connections now.", load.connections),
+        ("ringway_max_connections", "The value of --max-connections.", load.max_connections),
+        ("ringway_capped_bytes", "What counts against --max-buffer now.", load.held_bytes),
     ] {
         text += &single(name, help, value);
     }
+    let reached = load.reached.map(|(cap, times)| (format!("{{cap=\"{cap}\"}}"), times));
+    text +=
+        &family("ringway_cap_reached_total", "counter", "Times that a cap refused or pushed back.", reached);
 
     let states: Vec<_> = sandboxes.iter().map(|sandbox| sandbox.state()).collect();
     let counts = STATES.map(|(wanted, name)| {

@@ -11,6 +11,7 @@ mod forwards;
 mod host_ports;
 mod listener;
 mod metrics;
+mod patience;
 mod peer;
 mod policy;
 mod reserve;

@@ -12,6 +12,7 @@ use axum::http::StatusCode;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 
+use super::patience::WriteTimer;
 use super::sorter::Sorter;
 use crate::error::{Code, Error};
 use crate::limits::{MAX_HEAD_BYTES, MAX_HEADERS};
@@ -29,14 +30,20 @@ pub(super) struct Inflow<'a> {
 pub(super) struct Filtered<'a, 'b> {
     inflow: &'b RefCell<Inflow<'a>>,
     stream: WriteHalf<'a>,
+    timer: WriteTimer<'b>,
     /// Nothing has been written since the last flush, so the next write starts a message.
     flushed: bool,
     dropped: bool,
 }
 
 impl<'a, 'b> Filtered<'a, 'b> {
-    pub fn new(inflow: &'b RefCell<Inflow<'a>>, stream: WriteHalf<'a>) -> Self {
-        Self { inflow, stream, flushed: true, dropped: false }
+    pub fn new(inflow: &'b RefCell<Inflow<'a>>, stream: WriteHalf<'a>, timer: WriteTimer<'b>) -> Self {
+        Self { inflow, stream, timer, flushed: true, dropped: false }
+    }
+
+    /// Whether a write has waited, and has not gone on.
+    pub fn has_stalled(&self) -> bool {
+        self.timer.has_stalled()
     }
 
     /// Sends the envelope for `error`, if hyper meant to answer it.
@@ -97,7 +104,8 @@ impl AsyncWrite for Filtered<'_, '_> {
             self.dropped = true;
             return Poll::Ready(Ok(bytes.len()));
         }
-        let written = ready!(Pin::new(&mut self.stream).poll_write(context, bytes));
+        let write = Pin::new(&mut self.stream).poll_write(context, bytes);
+        let written = ready!(self.timer.check(context, write));
         self.flushed = false;
         Poll::Ready(written)
     }

@@ -51,6 +51,7 @@ impl Parts {
 fn start_planes(settings: &Settings) -> Result<(Proxy, ControlPlane)> {
     // A mock carries no traffic, but the control plane needs io_uring too, and the proxy explains its absence.
     planes::start(if settings.mock { 1.try_into().ok() } else { settings.cores })
+        .inspect(|(proxy, _)| proxy.set_caps(settings.caps))
 }
 
 /// Says whether this binary could take over from the daemon that has `state_dir`. It changes nothing.

@@ -90,6 +90,7 @@ impl Gateway {
             policy: Policy { domain, trusted_proxies, api_key },
             head_timeout: settings.head_timeout,
             idle_timeout: settings.idle_timeout,
+            body_timeout: settings.body_timeout,
             on_record: access_log.clone().map(|log| Box::new(move |record| log.add(record)) as _),
             on_api_request,
         });

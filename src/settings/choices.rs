@@ -8,6 +8,7 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 
+use super::caps::Size;
 use super::files::read_config;
 use super::rule_paths;
 use super::values::{Domain, LogTarget, Network, PublicHost, Resolver, Timeout};
@@ -62,6 +63,10 @@ pub struct Choices {
     #[arg(long, env = "RINGWAY_IDLE_TIMEOUT", value_name = "DURATION")]
     #[serde(alias = "idle_timeout")]
     pub(super) idle_timeout: Option<Timeout>,
+    /// How long a preview's client may pause within a request's body, until the app begins to answer [default: 5m]
+    #[arg(long, env = "RINGWAY_BODY_TIMEOUT", value_name = "DURATION")]
+    #[serde(alias = "body_timeout")]
+    pub(super) body_timeout: Option<Timeout>,
     /// The private folder for sockets, logs and the generated key [default: $XDG_STATE_HOME/ringway]
     #[arg(long, env = "RINGWAY_STATE_DIR", value_name = "DIR")]
     #[serde(alias = "state_dir")]
@@ -73,6 +78,30 @@ pub struct Choices {
     #[arg(long, env = "RINGWAY_MAX_FORWARDS", value_name = "N")]
     #[serde(alias = "max_forwards")]
     pub(super) max_forwards: Option<usize>,
+    /// The most connections and UDP sessions in all [default: nine tenths of the descriptors]
+    #[arg(long, env = "RINGWAY_MAX_CONNECTIONS", value_name = "N")]
+    #[serde(alias = "max_connections")]
+    pub(super) max_connections: Option<NonZeroUsize>,
+    /// The most connections, requests under way and UDP sessions of one sandbox [default: 32768]
+    #[arg(long, env = "RINGWAY_MAX_SANDBOX_CONNECTIONS", value_name = "N")]
+    #[serde(alias = "max_sandbox_connections")]
+    pub(super) max_sandbox_connections: Option<NonZeroUsize>,
+    /// The most HTTP connections from one address, but for localhost and trusted proxies [default: half of all]
+    #[arg(long, env = "RINGWAY_MAX_CLIENT_CONNECTIONS", value_name = "N")]
+    #[serde(alias = "max_client_connections")]
+    pub(super) max_client_connections: Option<NonZeroUsize>,
+    /// The most HTTP/2 streams in all [default: 65536]
+    #[arg(long, env = "RINGWAY_MAX_STREAMS", value_name = "N")]
+    #[serde(alias = "max_streams")]
+    pub(super) max_streams: Option<NonZeroUsize>,
+    /// The bytes that may wait for slow peers in all, before Ringway pushes back [default: 2GiB]
+    #[arg(long, env = "RINGWAY_MAX_BUFFER", value_name = "SIZE")]
+    #[serde(alias = "max_buffer")]
+    pub(super) max_buffer: Option<Size>,
+    /// The same for one sandbox. Its windows may grow by an eighth of this [default: 512MiB]
+    #[arg(long, env = "RINGWAY_MAX_SANDBOX_BUFFER", value_name = "SIZE")]
+    #[serde(alias = "max_sandbox_buffer")]
+    pub(super) max_sandbox_buffer: Option<Size>,
     /// The folder with deny.always and allow.always, which outrank every sandbox's policy [default: none]
     #[arg(long, env = "RINGWAY_RULES_DIR", value_name = "DIR")]
     #[serde(alias = "rules_dir")]

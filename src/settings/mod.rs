@@ -1,5 +1,6 @@
 //! The daemon's settings: flags, then `RINGWAY_*` variables, then the configuration file, then defaults.
 
+mod caps;
 mod choices;
 mod client;
 mod files;
@@ -16,7 +17,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ringway_http::IpNet;
-use ringway_http::limits::{HEAD_TIMEOUT, IDLE_TIMEOUT};
+use ringway_http::limits::{BODY_TIMEOUT, HEAD_TIMEOUT, IDLE_TIMEOUT};
+use ringway_proxy::CapChoices;
 
 pub use self::choices::{Choices, EgressChoices};
 pub use self::client::{ApiAddress, ClientSettings};
@@ -39,6 +41,7 @@ pub struct Settings {
     pub state_dir: PathBuf,
     pub cores: Option<NonZeroUsize>,
     pub max_forwards: usize,
+    pub caps: CapChoices,
     pub egress: EgressSettings,
     pub machines: MachineSettings,
     pub drain_timeout: Duration,
@@ -67,6 +70,7 @@ pub struct GatewaySettings {
     pub access_log: LogTarget,
     pub head_timeout: Duration,
     pub idle_timeout: Duration,
+    pub body_timeout: Duration,
 }
 
 #[derive(Debug)]
@@ -87,6 +91,7 @@ impl Default for GatewaySettings {
             access_log: LogTarget::Off,
             head_timeout: HEAD_TIMEOUT,
             idle_timeout: IDLE_TIMEOUT,
+            body_timeout: BODY_TIMEOUT,
         }
     }
 }
@@ -123,6 +128,7 @@ impl Settings {
         let file = Choices::read(config)?;
         let hidden = [&given, &file].into_iter().flat_map(Choices::private_paths).chain(default_state_dir());
         let (hidden, usual) = (hidden.chain(config.map(PathBuf::from)).collect(), GatewaySettings::default());
+        let caps = caps::resolve(&given, &file);
         let trusted_proxies = given.trusted_proxies.or(file.trusted_proxies).unwrap_or_default();
         let gateway = GatewaySettings {
             address: given.gateway.or(file.gateway),
@@ -137,6 +143,7 @@ impl Settings {
             access_log: given.access_log.or(file.access_log).unwrap_or(usual.access_log),
             head_timeout: given.head_timeout.or(file.head_timeout).map_or(usual.head_timeout, |time| time.0),
             idle_timeout: given.idle_timeout.or(file.idle_timeout).map_or(usual.idle_timeout, |time| time.0),
+            body_timeout: given.body_timeout.or(file.body_timeout).map_or(usual.body_timeout, |time| time.0),
         };
         let settings = Self {
             hidden,
@@ -151,6 +158,7 @@ impl Settings {
             })?,
             cores: given.cores.or(file.cores),
             max_forwards: given.max_forwards.or(file.max_forwards).unwrap_or(DEFAULT_MAX_FORWARDS),
+            caps,
             egress: EgressSettings {
                 rules_dir: given.rules_dir.or(file.rules_dir),
                 dns: given.dns.or(file.dns).map(|resolver| resolver.0),

@@ -21,7 +21,17 @@ pub struct Budget {
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { unused_bytes: WINDOW_BUDGET_BYTES }
+        Self::of(WINDOW_BUDGET_BYTES)
+    }
+}
+
+impl Budget {
+    pub fn of(bytes: usize) -> Self {
+        Self { unused_bytes: bytes }
+    }
+
+    pub fn unused_bytes(&self) -> usize {
+        self.unused_bytes
     }
 }
 

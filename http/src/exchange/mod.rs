@@ -147,6 +147,16 @@ impl Exchange {
         self.manner.keeps_alive &= self.stage != Stage::Head;
     }
 
+    /// Whether the request is unfinished, and the app has not begun its answer.
+    pub fn awaits_body(&self) -> bool {
+        self.stage == Stage::Head && self.head.is_empty() && !self.request.is_done()
+    }
+
+    /// What it holds of heads, and of what came with them.
+    pub fn kept_bytes(&self) -> usize {
+        self.outgoing.len() + self.following.len() + self.head.len()
+    }
+
     pub fn progress(&self) -> Progress {
         let is_sent = self.request.is_done() && self.outgoing().is_empty();
         match self.stage {

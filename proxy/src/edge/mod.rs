@@ -7,6 +7,7 @@ mod certificate;
 mod grpc;
 mod http2;
 mod limits;
+mod loiter;
 mod pem;
 mod pipe;
 mod runtime;
@@ -14,12 +15,14 @@ mod side;
 mod tls;
 
 use std::os::fd::OwnedFd;
+use std::pin::pin;
 
 pub use certificate::{Tls, TlsError};
 use ringway_http::{Caller, Door, Place};
 use ringway_relay::Reactor;
 pub(crate) use runtime::Executor;
 
+use crate::caps::Visit;
 use crate::web::Desk;
 
 /// How a client with prior knowledge of HTTP/2 begins. No HTTP/1.1 request does.
@@ -29,6 +32,7 @@ pub(crate) const PREFACE_LINE: &[u8] = b"PRI * HTTP/2.0\r\n";
 pub(crate) struct Arrival {
     pub(crate) socket: OwnedFd,
     pub(crate) caller: Caller,
+    pub(crate) visit: Visit,
     pub(crate) protocol: Protocol,
 }
 
@@ -45,16 +49,25 @@ impl Arrival {
     }
 
     /// Serves it on this core.
-    pub(crate) fn serve(self, executor: &mut Executor, reactor: &mut Reactor, desk: Desk) {
+    pub(crate) fn serve(self, executor: &mut Executor, reactor: &mut Reactor, desk: &Desk) {
         let guest = self.home().map(|place| place.guest);
-        let Self { socket, caller, protocol } = self;
+        let Self { socket, caller, visit, protocol } = self;
+        let desk = desk.for_visit(visit);
         match protocol {
-            Protocol::Tls(tls) => executor.serve(reactor, (socket, Vec::new()), guest, |runtime, socket| {
-                tls::serve(runtime, socket, tls, desk, caller)
-            }),
-            Protocol::Http2(read) => executor.serve(reactor, (socket, read), guest, |runtime, socket| {
-                http2::serve(runtime, socket.clone(), Box::new(socket), desk, caller)
-            }),
+            Protocol::Tls(tls) => {
+                executor.serve(reactor, (socket, Vec::new()), guest, |runtime, socket| async move {
+                    let work = pin!(tls::serve(runtime.clone(), socket.clone(), tls, desk.clone(), caller));
+                    loiter::watch(&runtime, &socket, &desk, work).await
+                })
+            }
+            Protocol::Http2(read) => {
+                executor.serve(reactor, (socket, read), guest, |runtime, socket| async move {
+                    let transport = Box::new(socket.clone());
+                    let work =
+                        pin!(http2::serve(runtime.clone(), socket.clone(), transport, desk.clone(), caller));
+                    loiter::watch(&runtime, &socket, &desk, work).await
+                })
+            }
         }
     }
 }

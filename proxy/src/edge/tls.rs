@@ -15,6 +15,7 @@ use std::task::{Poll, ready};
 use std::time::Instant;
 
 use ringway_http::{Caller, Refusal};
+use ringway_relay::caps::Held;
 use ringway_relay::limits::RESET_GRACE;
 use ringway_relay::pipe::Far;
 use tokio::io::{AsyncBufRead, AsyncWrite, AsyncWriteExt};
@@ -132,7 +133,7 @@ impl<'a> Pump<'a> {
             if bytes.is_empty() {
                 return poll_fn(|cx| Pin::new(&mut **self.stream.borrow_mut()).poll_shutdown(cx)).await;
             }
-            let mut rest = &bytes[..];
+            let (mut rest, _held) = (&bytes[..], Held::of(bytes.len()));
             poll_fn(|cx| {
                 let mut stream = self.stream.borrow_mut();
                 while !rest.is_empty() {

@@ -8,7 +8,9 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::rc::Rc;
 use std::time::Instant;
 
+use ringway_http::{Answer, Manner};
 use ringway_inspect::gate::{self, MAX_HEAD_BYTES, Verdict};
+use ringway_relay::caps::{Cap, Permit, Rank};
 use ringway_relay::limits::MAX_BATCH_SOCKETS;
 use ringway_relay::{Completion, Kind, Reactor, Relay, Token, socket};
 use rustix::event::PollFlags;
@@ -17,7 +19,8 @@ use rustix::net::{self, RecvFlags, SendFlags, Shutdown};
 use slab::Slab;
 
 use super::TokenCheck;
-use crate::limits::{CALLER_TIME, MAX_CALLERS, MAX_DISCARDS};
+use crate::caps;
+use crate::limits::{CALLER_TIME, FEW_CALLERS, MAX_CALLERS, MAX_DISCARDS};
 use crate::wire::Wire;
 
 /// The indexes of tokens below this are those of the forwards themselves.
@@ -32,6 +35,9 @@ struct Caller {
     socket: OwnedFd,
     token: Token,
     gate: Rc<Gate>,
+    /// It counts in all, but not yet for the sandbox, whose connections a stranger must not be able to use up.
+    permit: Permit,
+    is_kept: bool,
     since: Instant,
     is_queued: bool,
     has_hung_up: bool,
@@ -48,7 +54,7 @@ enum Step {
 }
 
 impl Caller {
-    fn step(&mut self, buffer: &mut [u8]) -> Step {
+    fn step(&mut self, buffer: &mut [u8], relay: &Relay<Wire>) -> Step {
         let flags =
             if self.discards.is_some() { RecvFlags::DONTWAIT } else { RecvFlags::DONTWAIT | RecvFlags::PEEK };
         let bytes = match net::recv(&self.socket, &mut *buffer, flags) {
@@ -67,6 +73,11 @@ impl Caller {
         }
         match gate::judge(&buffer[..bytes], &self.gate.is_token) {
             Verdict::Open { head_bytes, answer } => {
+                if let Err(cap) = relay.check_room(self.is_kept) {
+                    let mut answer = Vec::new();
+                    Answer::refuse(caps::refusal(cap), Manner::default()).write(&mut answer);
+                    return self.refuse(&answer);
+                }
                 let taken = net::recv(&self.socket, &mut buffer[..head_bytes], RecvFlags::DONTWAIT);
                 let is_taken = taken.is_ok_and(|(bytes, _)| bytes == head_bytes);
                 if is_taken && self.answer(answer) { Step::LetIn } else { Step::Close }
@@ -102,11 +113,13 @@ impl Callers {
     }
 
     pub(super) fn add(&mut self, reactor: &mut Reactor, socket: OwnedFd, gate: Rc<Gate>) {
-        if self.slab.len() >= MAX_CALLERS
-            && let Some((oldest, _)) = self.slab.iter().min_by_key(|(_, caller)| caller.since)
-        {
-            self.close(reactor, oldest);
-        }
+        let (permit, is_kept) = match self.find_place(reactor) {
+            Ok(place) => place,
+            Err(cap) => {
+                cap.report(None);
+                return socket::reset_on_close(socket.as_fd());
+            }
+        };
         let (index, generation) = ((FIRST_INDEX + self.slab.vacant_key()) as u32, reactor.next_generation());
         let token = Token { kind: Kind::Listener, owner: self.owner, index, generation };
         reactor.watch(socket.as_fd(), token);
@@ -115,12 +128,25 @@ impl Callers {
             socket,
             token,
             gate,
+            permit,
+            is_kept,
             since: Instant::now(),
             is_queued,
             has_hung_up,
             is_late,
             discards,
         });
+    }
+
+    /// Also says whether the place is one of those that are kept.
+    fn find_place(&mut self, reactor: &mut Reactor) -> Result<(Permit, bool), Cap> {
+        let common = Permit::take(Rank::Common);
+        if self.slab.len() >= if common.is_ok() { MAX_CALLERS } else { FEW_CALLERS }
+            && let Some((oldest, _)) = self.slab.iter().min_by_key(|(_, caller)| caller.since)
+        {
+            self.close(reactor, oldest);
+        }
+        common.map(|permit| (permit, false)).or_else(|_| Ok((Permit::take(Rank::Visitor)?, true)))
     }
 
     pub(super) fn on_completion(&mut self, reactor: &mut Reactor, completion: Completion) {
@@ -148,18 +174,18 @@ impl Callers {
             let Some(index) = self.queue.pop_front() else { return };
             buffer.resize(MAX_HEAD_BYTES, 0);
             let caller = &mut self.slab[index];
-            let step = caller.step(&mut buffer);
+            let step = caller.step(&mut buffer, relay);
             caller.is_queued = matches!(step, Step::Again);
             match step {
                 Step::Wait => {}
                 Step::Again => self.queue.push_back(index),
                 Step::Close => self.close(reactor, index),
                 Step::LetIn => {
-                    let Caller { socket, token, gate, .. } = self.slab.remove(index);
+                    let Caller { socket, token, gate, permit, .. } = self.slab.remove(index);
                     // The relay may close the socket at once, and by then no queued operation may name it.
                     reactor.cancel(token);
                     reactor.flush();
-                    relay.open(reactor, socket, &gate.authority);
+                    relay.open_with(reactor, socket, &gate.authority, Some(permit));
                 }
             }
         }

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use ringway_egress::{Egress, Framing, Pass, Protocol};
 use ringway_inspect::{Budget, Inspector};
 use ringway_relay::Admission;
+use ringway_relay::caps::Cap;
 use ringway_relay::pipe::pipe;
 use ringway_tunnel::{Target, status};
 
@@ -122,7 +123,11 @@ impl Exit {
 
     /// A guest, like a client, leaves the reserve to the API.
     fn check_descriptors(&self) -> Result<(), u16> {
-        if has_room_for_client(rustix::stdio::stderr()) { Ok(()) } else { self.refuse_for("descriptors") }
+        if has_room_for_client(rustix::stdio::stderr()) {
+            return Ok(());
+        }
+        Cap::Descriptors.report(None);
+        self.refuse_for("descriptors")
     }
 
     fn refuse_for<T>(&self, cap: &'static str) -> Result<T, u16> {

@@ -56,10 +56,12 @@ impl Sandbox {
         streams_per_tunnel: u32,
         status: watch::Sender<Status>,
     ) -> Self {
+        let mut relay = Relay::new(wire, Role::Proxy { streams_per_tunnel }, owner);
+        relay.enforce_caps(name);
         Self {
             span: tracing::warn_span!("sandbox", id = name),
             owner,
-            relay: Relay::new(wire, Role::Proxy { streams_per_tunnel }, owner),
+            relay,
             forwards: Forwards::new(owner),
             agent_wait: AgentWait::new(status.clone()),
             exit: None,

@@ -4,16 +4,19 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Instant;
 
 use ringway_http::{Caller, Exchange, Place};
+use ringway_relay::caps::Held;
 use ringway_relay::loan::{Filter, LoanId, Outcome, Reuse};
 use ringway_relay::{Conduit, Kind, Reactor, Token};
 use slab::Slab;
 
 use super::{Excuse, FRONT};
+use crate::caps::Visit;
 
 /// A client on its way to a front.
 pub(super) struct Arrival {
     pub(super) conduit: Conduit,
     pub(super) caller: Caller,
+    pub(super) visit: Visit,
     pub(super) job: Job,
 }
 
@@ -67,6 +70,11 @@ pub(super) enum State {
 pub(super) struct Client {
     pub(super) token: Token,
     pub(super) caller: Caller,
+    pub(super) visit: Visit,
+    /// For the start of a head.
+    pub(super) held: Held,
+    /// When our own last answer was begun.
+    pub(super) answered: Option<Instant>,
     pub(super) conduit: Option<Conduit>,
     pub(super) state: State,
     /// It has made no request yet.
@@ -113,6 +121,7 @@ impl Clients {
         reactor: &mut Reactor,
         conduit: Conduit,
         caller: Caller,
+        visit: Visit,
     ) -> Option<Token> {
         let index = Some(self.slab.vacant_key()).filter(|&index| index < Token::MAX_INDEXES)? as u32;
         let token =
@@ -121,6 +130,9 @@ impl Clients {
         self.slab.insert(Client {
             token,
             caller,
+            visit,
+            held: Held::default(),
+            answered: None,
             conduit: Some(conduit),
             state: State::Reading { input: Vec::new(), seen: 0 },
             is_new: true,

@@ -13,9 +13,11 @@ use ringway_relay::pipe::{Far, pipe};
 
 use super::client::{Arrival, Job};
 use super::{Excuse, Table, Web};
+use crate::caps::Visit;
 
+/// With the visit that it serves, if it is a task's.
 #[derive(Clone)]
-pub(crate) struct Desk(Rc<Inner>);
+pub(crate) struct Desk(Rc<Inner>, Visit);
 
 struct Inner {
     web: Web,
@@ -29,7 +31,18 @@ struct Inner {
 impl Desk {
     pub(super) fn new(web: Web, core: usize) -> Self {
         let table = RefCell::new(Cache::new(Arc::clone(&web.0.table)));
-        Self(Rc::new(Inner { web, core, table, arrivals: RefCell::default(), is_draining: Cell::new(false) }))
+        Self(
+            Rc::new(Inner { web, core, table, arrivals: RefCell::default(), is_draining: Cell::new(false) }),
+            Visit::default(),
+        )
+    }
+
+    pub(crate) fn for_visit(&self, visit: Visit) -> Self {
+        Self(Rc::clone(&self.0), visit)
+    }
+
+    pub(crate) fn visit(&self) -> &Visit {
+        &self.1
     }
 
     pub(crate) fn web(&self) -> &Web {
@@ -42,11 +55,15 @@ impl Desk {
     }
 
     pub(crate) fn head_timeout(&self) -> Duration {
-        self.0.web.0.config.head_timeout
+        self.visit().allowance(self.0.web.0.config.head_timeout)
     }
 
     pub(crate) fn idle_timeout(&self) -> Duration {
-        self.0.web.0.config.idle_timeout
+        self.visit().allowance(self.0.web.0.config.idle_timeout)
+    }
+
+    pub(crate) fn body_timeout(&self) -> Duration {
+        self.0.web.0.config.body_timeout
     }
 
     pub(super) fn begin_drain(&self) {
@@ -101,8 +118,8 @@ impl Desk {
     }
 
     fn open(&self, caller: Caller, job: Job) -> Far {
-        let (near, far) = pipe();
-        self.0.arrivals.borrow_mut().push(Arrival { conduit: Conduit::Pipe(near), caller, job });
+        let ((near, far), visit) = (pipe(), self.visit().clone());
+        self.0.arrivals.borrow_mut().push(Arrival { conduit: Conduit::Pipe(near), caller, visit, job });
         far
     }
 

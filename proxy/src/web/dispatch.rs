@@ -8,6 +8,7 @@ use super::client::{Arrival, Job, State};
 use super::filter::{self, Excuse, Http, Raw};
 use super::limits::{PORTS_LOOK, PORTS_WAIT};
 use super::serve::Turn;
+use crate::caps::{self, Standing};
 use crate::mailbox::GuestId;
 
 fn no_stream() -> Refusal {
@@ -20,7 +21,11 @@ impl Turn<'_> {
             return self.move_to(reactor, token, exchange.place().core, Job::Carry(exchange));
         }
         let reuse = if exchange.is_replayable() { Reuse::Always } else { Reuse::IfSafe };
-        self.lend(reactor, token, (exchange.place(), exchange.port()), Box::new(Http(exchange)), reuse);
+        let awaits_body = exchange.awaits_body();
+        self.lend(reactor, token, (exchange.place(), exchange.port()), Http::boxed(exchange), reuse);
+        if awaits_body {
+            self.time_body(token);
+        }
     }
 
     pub(super) fn join(
@@ -37,8 +42,9 @@ impl Turn<'_> {
     }
 
     fn move_to(&mut self, reactor: &mut Reactor, token: Token, core: usize, job: Job) {
+        let visit = self.clients[token].visit.clone();
         let (conduit, caller) = self.release(reactor, token);
-        self.desk.web().send_client(core, Arrival { conduit, caller, job });
+        self.desk.web().send_client(core, Arrival { conduit, caller, visit, job });
     }
 
     fn lend(
@@ -58,6 +64,13 @@ impl Turn<'_> {
             };
         };
         let client = &mut self.clients[token];
+        let room = match client.visit.standing() {
+            Standing::Refused(cap) => Err(cap),
+            standing => sandbox.relay().check_room(standing == Standing::Kept),
+        };
+        if let Err(cap) = room {
+            return self.shed(reactor, token, filter, caps::refusal(cap));
+        }
         if sandbox.agent_wait.is_on() {
             sandbox.agent_wait.add(token);
             return client.state = State::AwaitingAgent { target: (place, port), filter, reuse };
@@ -65,6 +78,7 @@ impl Turn<'_> {
         if self.desk.is_last_answer(&client.caller) {
             filter::make_last(&mut *filter);
         }
+        client.visit.note_reached_app();
         let conduit = client.conduit.take().expect("a client is lent once at a time");
         let (is_readable, has_hung_up) = (std::mem::take(&mut client.is_readable), client.has_hung_up);
         let loan = Loan { conduit, token, filter, is_readable, has_hung_up };
@@ -79,7 +93,17 @@ impl Turn<'_> {
                 std::mem::replace(&mut self.clients[token].state, State::Draining)
         {
             self.lend(reactor, token, target, filter, reuse);
+            self.time_body(token);
         }
+    }
+
+    /// Refuses a client, and has it leave, so that its place is free.
+    fn shed(&mut self, reactor: &mut Reactor, token: Token, filter: Box<dyn Filter>, refusal: Refusal) {
+        filter::excuse(&*filter, || refusal.clone());
+        let Some(exchange) = filter::exchange_of(filter) else { return self.close(reactor, token, true) };
+        let mut answer = exchange.refuse(refusal);
+        answer.manner.keeps_alive = false;
+        self.answer(reactor, token, *answer);
     }
 
     /// Acts on how a loan has ended.
@@ -111,11 +135,15 @@ impl Turn<'_> {
             Outcome::Lost { was_reused: true } if exchange.is_replayable() => {
                 exchange.rewind();
                 let target = (exchange.place(), exchange.port());
-                return self.lend(reactor, token, target, Box::new(Http(exchange)), Reuse::Never);
+                return self.lend(reactor, token, target, Http::boxed(exchange), Reuse::Never);
             }
             Outcome::Refused => {
                 self.clients[token].state = State::Refused { exchange, until: self.now + PORTS_WAIT };
                 return self.say_nothing_listens(reactor, token);
+            }
+            Outcome::Recalled => {
+                let refusal = Refusal::body_timeout(self.desk.body_timeout());
+                return self.answer(reactor, token, *exchange.refuse(refusal));
             }
             Outcome::NoAgent => Refusal::not_connected,
             Outcome::NoStream => no_stream,

@@ -6,7 +6,17 @@ use std::sync::{Arc, OnceLock};
 use ringway_http::{self as http, Exchange, Refusal};
 use ringway_relay::loan::{Filter, Progress, Want};
 
-pub(super) struct Http(pub(super) Box<Exchange>);
+pub(super) struct Http {
+    pub(super) exchange: Box<Exchange>,
+    /// The client has sent something since this was last taken.
+    pub(super) has_heard: bool,
+}
+
+impl Http {
+    pub(super) fn boxed(exchange: Box<Exchange>) -> Box<Self> {
+        Box::new(Self { exchange, has_heard: false })
+    }
+}
 
 /// Bytes both ways, as on a forward.
 pub(super) struct Raw(pub(super) Excuse);
@@ -15,7 +25,7 @@ pub(super) struct Raw(pub(super) Excuse);
 pub(crate) type Excuse = Arc<OnceLock<Refusal>>;
 
 /// Does nothing unless it is [`Raw`].
-pub(super) fn excuse(filter: &dyn Filter, refusal: fn() -> Refusal) {
+pub(super) fn excuse(filter: &dyn Filter, refusal: impl FnOnce() -> Refusal) {
     if let Some(Raw(excuse)) = (filter as &dyn Any).downcast_ref() {
         excuse.get_or_init(refusal);
     }
@@ -23,27 +33,27 @@ pub(super) fn excuse(filter: &dyn Filter, refusal: fn() -> Refusal) {
 
 /// Does nothing unless it is [`Http`].
 pub(super) fn make_last(filter: &mut dyn Filter) {
-    if let Some(Http(exchange)) = (filter as &mut dyn Any).downcast_mut() {
+    if let Some(Http { exchange, .. }) = (filter as &mut dyn Any).downcast_mut() {
         exchange.make_last();
     }
 }
 
 /// `None` if it was [`Raw`].
 pub(super) fn exchange_of(filter: Box<dyn Filter>) -> Option<Box<Exchange>> {
-    (filter as Box<dyn Any>).downcast::<Http>().ok().map(|filter| filter.0)
+    (filter as Box<dyn Any>).downcast::<Http>().ok().map(|filter| filter.exchange)
 }
 
 impl Filter for Http {
     fn outgoing(&self) -> &[u8] {
-        self.0.outgoing()
+        self.exchange.outgoing()
     }
 
     fn consume_outgoing(&mut self, bytes: usize) {
-        self.0.consume_outgoing(bytes);
+        self.exchange.consume_outgoing(bytes);
     }
 
     fn socket_want(&self) -> Want {
-        match self.0.request_want() {
+        match self.exchange.request_want() {
             http::Want::Nothing => Want::Nothing,
             http::Want::Run(bytes) => Want::Run(bytes),
             http::Want::Copy(bytes) => Want::Copy(bytes),
@@ -51,27 +61,33 @@ impl Filter for Http {
     }
 
     fn pass_from_socket(&mut self, bytes: usize) {
-        self.0.pass_request(bytes);
+        self.has_heard = true;
+        self.exchange.pass_request(bytes);
     }
 
     fn read_from_socket(&mut self, bytes: &[u8]) {
-        self.0.read_request(bytes);
+        self.has_heard = true;
+        self.exchange.read_request(bytes);
     }
 
     fn stream_run(&self) -> u64 {
-        self.0.response_run()
+        self.exchange.response_run()
     }
 
     fn pass_from_stream(&mut self, bytes: usize) {
-        self.0.pass_response(bytes);
+        self.exchange.pass_response(bytes);
     }
 
     fn read_from_stream(&mut self, bytes: &[u8], output: &mut Vec<u8>) -> usize {
-        self.0.read_response(bytes, output)
+        self.exchange.read_response(bytes, output)
+    }
+
+    fn kept_bytes(&self) -> usize {
+        self.exchange.kept_bytes()
     }
 
     fn progress(&self) -> Progress {
-        match self.0.progress() {
+        match self.exchange.progress() {
             http::Progress::Waiting => Progress::Waiting,
             http::Progress::Answering => Progress::Answering,
             http::Progress::Raw => Progress::Raw,

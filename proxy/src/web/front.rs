@@ -1,6 +1,6 @@
 //! One core's HTTP listeners and clients, and what sets them to work.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::Instant;
 
 use ringway_http::{Caller, Door};
@@ -157,12 +157,14 @@ impl Front {
             let Some(listener) = self.listeners.get_mut(token.index as usize) else { return false };
             listener.accept(|socket, address, Entrance { door, tls }| {
                 let caller = Caller { address, door: door.clone(), is_tls: tls.is_some(), is_http2: false };
+                let Some(visit) = self.desk.web().greet(socket.as_fd(), &caller) else { return };
                 if let Some(protocol) = tls.clone().map(Protocol::Tls) {
-                    return self.desk.web().send_to_edge(edge::Arrival { socket, caller, protocol });
+                    return self.desk.web().send_to_edge(edge::Arrival { socket, caller, visit, protocol });
                 }
                 arrivals.push(Arrival {
                     conduit: Conduit::Socket(socket),
                     caller,
+                    visit,
                     job: Job::Read(Vec::new()),
                 });
             });

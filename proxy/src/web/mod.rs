@@ -13,16 +13,19 @@ mod filter;
 mod front;
 mod limits;
 mod serve;
+mod slow;
 
 use std::net::{TcpListener, TcpStream};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
-use ringway_http::limits::{HEAD_TIMEOUT, IDLE_TIMEOUT};
+use ringway_http::limits::{BODY_TIMEOUT, HEAD_TIMEOUT, IDLE_TIMEOUT};
 use ringway_http::{Caller, Door, Policy, Record, Site, Sites};
+use ringway_relay::socket::reset_on_close;
 use ringway_relay::{Conduit, Reactor};
 use tokio::sync::oneshot;
 
@@ -31,6 +34,7 @@ pub(crate) use self::desk::Desk;
 pub(crate) use self::filter::Excuse;
 use self::front::Entrance;
 pub(crate) use self::front::{FRONT, Front};
+use crate::caps::Visit;
 use crate::edge::{self, Tls};
 use crate::guest::Error;
 use crate::listener;
@@ -45,6 +49,7 @@ pub struct WebConfig {
     pub policy: Policy,
     pub head_timeout: Duration,
     pub idle_timeout: Duration,
+    pub body_timeout: Duration,
     /// Is given each finished request.
     pub on_record: Option<Box<dyn Fn(Record) + Send + Sync>>,
     /// Is given back each [adopted](Web::adopt) connection whose next request is for the API itself.
@@ -57,6 +62,7 @@ impl Default for WebConfig {
             policy: Policy::default(),
             head_timeout: HEAD_TIMEOUT,
             idle_timeout: IDLE_TIMEOUT,
+            body_timeout: BODY_TIMEOUT,
             on_record: None,
             on_api_request: None,
         }
@@ -141,12 +147,27 @@ impl Web {
 
     /// Takes over a connection, of which `read` has been read.
     pub fn adopt(&self, client: TcpStream, read: Vec<u8>, caller: Caller) {
-        if client.set_nonblocking(true).is_ok() {
+        if client.set_nonblocking(true).is_ok()
+            && let Some(visit) = self.greet(client.as_fd(), &caller)
+        {
             self.send_client(
                 0,
-                Arrival { conduit: Conduit::Socket(client.into()), caller, job: Job::Read(read) },
+                Arrival { conduit: Conduit::Socket(client.into()), caller, visit, job: Job::Read(read) },
             );
         }
+    }
+
+    /// Counts a new client. If that gives `None`, closing its socket resets it.
+    fn greet(&self, socket: BorrowedFd<'_>, caller: &Caller) -> Option<Visit> {
+        let visit = Visit::begin(caller.address, &self.0.config.policy.trusted_proxies);
+        if visit.is_none() {
+            reset_on_close(socket);
+        }
+        visit
+    }
+
+    pub fn idle_timeout(&self) -> Duration {
+        self.0.config.idle_timeout
     }
 
     /// Whether a TLS or HTTP/2 client has yet to be sent bytes that its guest already counts as delivered.
@@ -175,7 +196,7 @@ impl Web {
             if let Some(front) = &core.front
                 && home.is_none_or(|place| core.sandboxes.contains(GuestId(place.guest)))
             {
-                arrival.serve(&mut core.tasks, reactor, front.desk().clone());
+                arrival.serve(&mut core.tasks, reactor, front.desk());
             }
         });
         self.count_move();

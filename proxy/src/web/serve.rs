@@ -3,12 +3,14 @@
 use std::time::{Duration, Instant};
 
 use ringway_http::{Answer, Door, Refusal, Verdict, head};
+use ringway_relay::caps::{Cap, Held};
 use ringway_relay::{Conduit, Reactor, Token};
 use rustix::io::Errno;
 
 use super::Desk;
 use super::client::{Arrival, Clients, Job, State};
 use super::limits::{FIRST_READ_BYTES, LINGER, LINGER_PAUSE, LONG_READ_BYTES};
+use crate::caps;
 use crate::edge::{self, PREFACE_LINE, Protocol};
 use crate::sandboxes::Sandboxes;
 
@@ -21,8 +23,9 @@ pub(super) struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    pub(super) fn receive(&mut self, reactor: &mut Reactor, Arrival { conduit, caller, job }: Arrival) {
-        let Some(token) = self.clients.insert(reactor, conduit, caller) else { return };
+    pub(super) fn receive(&mut self, reactor: &mut Reactor, arrival: Arrival) {
+        let Arrival { conduit, caller, visit, job } = arrival;
+        let Some(token) = self.clients.insert(reactor, conduit, caller, visit) else { return };
         self.clients[token].is_new = matches!(job, Job::Read(_));
         match job {
             Job::Read(input) => self.read_on(token, input),
@@ -75,7 +78,8 @@ impl Turn<'_> {
 
     /// Gives a client time for a request, unless its own connection keeps the time.
     fn allow(&mut self, token: Token, time: Duration) {
-        let deadline = self.now.checked_add(time).filter(|_| !self.clients[token].caller.is_http2);
+        let client = &self.clients[token];
+        let deadline = self.now.checked_add(client.visit.allowance(time)).filter(|_| !client.caller.is_http2);
         self.clients.set_deadline(token, deadline);
     }
 
@@ -115,6 +119,7 @@ impl Turn<'_> {
     }
 
     fn keep_input(&mut self, token: Token, input: Vec<u8>) {
+        self.clients[token].held.set(input.len());
         self.clients[token].state = State::Reading { seen: input.len(), input };
         if self.clients[token].is_readable {
             self.clients.enqueue(token);
@@ -123,22 +128,27 @@ impl Turn<'_> {
 
     /// Acts on the start of a request, unless more of it is needed, which it then says.
     fn on_input(&mut self, reactor: &mut Reactor, token: Token, input: &[u8], seen: usize) -> bool {
-        let client = &self.clients[token];
+        let client = &mut self.clients[token];
+        client.held.set(0);
         if client.is_new
             && input.iter().zip(PREFACE_LINE).all(|(one, other)| one == other)
             && matches!(client.conduit(), Conduit::Socket(_))
             && !matches!(client.caller.door, Door::Api { .. })
         {
-            let is_whole = input.len() >= PREFACE_LINE.len();
+            let (is_whole, visit) = (input.len() >= PREFACE_LINE.len(), client.visit.clone());
             if is_whole && let (Conduit::Socket(socket), caller) = self.release(reactor, token) {
                 let protocol = Protocol::Http2(input.into());
-                self.desk.web().send_to_edge(edge::Arrival { socket, caller, protocol });
+                self.desk.web().send_to_edge(edge::Arrival { socket, caller, visit, protocol });
             }
             return !is_whole;
         }
         let head_bytes = match head::request_end(input, seen) {
             Ok(Some(head_bytes)) => head_bytes,
-            Ok(None) => return true,
+            Ok(None) if input.len() < LONG_READ_BYTES || !Held::is_full() => return true,
+            Ok(None) => {
+                self.turn_away(reactor, token, caps::refusal(Cap::Buffer.report(None)));
+                return false;
+            }
             Err(refusal) => {
                 self.turn_away(reactor, token, refusal);
                 return false;
@@ -166,7 +176,10 @@ impl Turn<'_> {
     }
 
     pub(super) fn answer(&mut self, reactor: &mut Reactor, token: Token, mut answer: Answer) {
-        answer.manner.keeps_alive &= !self.desk.is_last_answer(&self.clients[token].caller);
+        let client = &mut self.clients[token];
+        answer.manner.keeps_alive &= client.visit.is_welcome() && !self.desk.is_last_answer(&client.caller);
+        client.answered = Some(self.now);
+        client.held.set(0);
         let mut output = Vec::new();
         answer.write(&mut output);
         self.desk.record(answer.record);
@@ -192,7 +205,7 @@ impl Turn<'_> {
             if !std::mem::replace(&mut client.awaits_room, true) || matches!(conduit, Conduit::Pipe(_)) {
                 conduit.watch_for_room(reactor, client.room_token());
             }
-            return;
+            return self.await_reader(reactor, token);
         }
         let following = following.take();
         client.stop_awaiting_room(reactor);
@@ -205,7 +218,7 @@ impl Turn<'_> {
     /// Sends FIN after the last byte, and waits for the client's.
     pub(super) fn finish(&mut self, token: Token) {
         self.clients[token].conduit().finish();
-        self.linger(token, self.now + LINGER);
+        self.linger(token, self.now + self.clients[token].visit.allowance(LINGER));
     }
 
     fn linger(&mut self, token: Token, until: Instant) {
@@ -225,7 +238,7 @@ impl Turn<'_> {
         }
         client.conduit().finish();
         client.state = State::Draining;
-        self.clients.set_deadline(token, Some(self.now + LINGER_PAUSE));
+        self.await_reader(reactor, token);
     }
 
     pub(super) fn on_timeout(&mut self, reactor: &mut Reactor, token: Token) {
@@ -235,16 +248,16 @@ impl Turn<'_> {
             State::Draining => self.drain(reactor, token),
             // The last answer is still under way.
             State::Reading { .. } | State::Lingering { .. } if client.conduit().is_sending() => {
-                self.clients.set_deadline(token, Some(self.now + LINGER_PAUSE));
+                self.await_reader(reactor, token)
             }
             State::Reading { input, .. } if !input.is_empty() => {
-                self.turn_away(reactor, token, Refusal::head_timeout(self.desk.head_timeout()));
+                let limit = client.visit.allowance(self.desk.head_timeout());
+                self.turn_away(reactor, token, Refusal::head_timeout(limit));
             }
             State::Reading { .. } | State::Lingering { .. } => self.close(reactor, token, false),
-            State::AwaitingAgent { .. }
-            | State::Lent { .. }
-            | State::Returned { .. }
-            | State::Writing { .. } => {}
+            State::Writing { .. } => self.await_reader(reactor, token),
+            State::Lent { .. } => self.check_body(reactor, token),
+            State::AwaitingAgent { .. } | State::Returned { .. } => {}
         }
     }
 

@@ -96,7 +96,7 @@ impl Rig {
             head_timeout,
             idle_timeout,
             on_record: Some(Box::new(on_record)),
-            on_api_request: None,
+            ..WebConfig::default()
         });
         let mut sandboxes = Vec::new();
         for name in ["one", "two"] {

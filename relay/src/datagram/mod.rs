@@ -16,6 +16,7 @@ use slab::Slab;
 
 pub(crate) use dialled::Dialled;
 
+use crate::caps::Permit;
 use crate::limits::{MAX_DATAGRAM_BACKLOG_BYTES, MAX_FLOW_BACKLOG_BYTES, MAX_FLOWS};
 use crate::outbound::{Flow, Outlet};
 use crate::reactor::Token;
@@ -45,6 +46,7 @@ pub(crate) struct Session {
     backlog: Vec<u8>,
     /// It is in its tunnel's list of those.
     pub(crate) is_backlogged: bool,
+    _permit: Option<Permit>,
 }
 
 impl Session {
@@ -94,12 +96,12 @@ impl Sessions {
     }
 
     /// It gets the index `slab.vacant_key()`.
-    pub(crate) fn insert(&mut self, channel: Channel, stream: StreamId, end: End) {
+    pub(crate) fn insert(&mut self, channel: Channel, stream: StreamId, end: End, _permit: Option<Permit>) {
         if let End::Opened(opened) = &end {
             self.opened.insert(opened.flow, self.slab.vacant_key());
         }
         let (decoder, backlog) = Default::default();
-        self.slab.insert(Session { channel, stream, end, decoder, backlog, is_backlogged: false });
+        self.slab.insert(Session { channel, stream, end, decoder, backlog, is_backlogged: false, _permit });
     }
 
     pub(crate) fn remove(&mut self, index: usize) -> Option<Session> {

@@ -2,12 +2,14 @@
 
 use std::any::Any;
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 
 use ringway_tunnel::{Code, StreamId, Target, status};
 use ringway_vsock::{Channel, Link};
 
 use super::Relay;
 use super::tunnel::Tag;
+use crate::caps::{self, Permit};
 use crate::datagram::{Dialled, End, Opened, Session};
 use crate::limits::{FLOW_IDLE_SECONDS, LOOKUP_IDLE_SECONDS};
 use crate::outbound::{Flow, Outlet};
@@ -32,14 +34,14 @@ impl<L: Link> Relay<L> {
 
     fn open_flow(&mut self, flow: Flow, target: Target, mut outlet: Box<dyn Outlet>) -> Option<usize> {
         self.flows.surplus().into_iter().for_each(|index| self.end_flow(index, None));
-        let index = self.flows.slab.vacant_key();
+        let (index, permit) = (self.flows.slab.vacant_key(), self.take_permit().ok()?);
         let Some((channel, stream)) = self.open_stream(&target.to_string(), Tag::Flow(index)) else {
             outlet.refuse(status::BAD_GATEWAY);
             return None;
         };
         let is_lookup = target.is_dns();
         let opened = Opened { flow, outlet, is_lookup, has_reply: false, idle_sweeps: 0, last_use: 0 };
-        self.flows.insert(channel, stream, End::Opened(opened));
+        self.flows.insert(channel, stream, End::Opened(opened), permit);
         Some(index)
     }
 
@@ -59,7 +61,7 @@ impl<L: Link> Relay<L> {
             Dialled::on_loopback(reactor, port, token, &mut self.datagram_guard).ok_or(status::BAD_GATEWAY)
         });
         match dialled {
-            Ok(dialled) => self.accept_flow(channel, id, dialled),
+            Ok(dialled) => self.accept_flow(channel, id, dialled, None),
             Err(status) => self.refuse(channel, id, status),
         }
     }
@@ -73,9 +75,11 @@ impl<L: Link> Relay<L> {
         permit: Box<dyn Any>,
     ) -> Result<(), u16> {
         let token = self.next_flow_token(reactor)?;
+        let counted = self.take_permit().map_err(|_| status::TOO_MANY)?;
         let mut dialled = Dialled::remote(reactor, address, token).map_err(status_of)?;
+        caps::note_descriptor(dialled.socket.as_fd());
         dialled.permit = Some(permit);
-        self.accept_flow(channel, id, dialled);
+        self.accept_flow(channel, id, dialled, counted);
         Ok(())
     }
 
@@ -87,11 +91,11 @@ impl<L: Link> Relay<L> {
         self.flows.may_dial().then_some(token).ok_or(status::TOO_MANY)
     }
 
-    fn accept_flow(&mut self, channel: Channel, id: StreamId, dialled: Dialled) {
+    fn accept_flow(&mut self, channel: Channel, id: StreamId, dialled: Dialled, permit: Option<Permit>) {
         let connection = self.tunnels.connection(channel).expect("it has just made a request");
         connection.accept(id, Tag::Flow(self.flows.slab.vacant_key()));
         connection.answer(id, status::OK);
-        self.flows.insert(channel, id, End::Dialled(dialled));
+        self.flows.insert(channel, id, End::Dialled(dialled), permit);
     }
 
     /// With a status, its outlet is told.

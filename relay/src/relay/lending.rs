@@ -76,6 +76,22 @@ impl<L: Link> Relay<L> {
         self.splices.get(id.0)?.filter.as_deref_mut()
     }
 
+    /// Shows `is_overdue` a loan's filter, and whether the connection is all that it waits for. If that says so, the
+    /// stream is reset and the loan ends.
+    pub fn recall_if(
+        &mut self,
+        reactor: &mut Reactor,
+        LoanId(key): LoanId,
+        is_overdue: impl FnOnce(&mut dyn Filter, bool) -> bool,
+    ) {
+        if let Some(Splice { filter: Some(filter), is_readable, spill, .. }) = self.splices.get(key) {
+            let is_starved = !*is_readable && spill.is_empty() && filter.socket_want() != Want::Nothing;
+            if is_overdue(&mut **filter, is_starved) {
+                self.end_splice(reactor, key, true, Outcome::Recalled);
+            }
+        }
+    }
+
     pub fn next_return(&mut self) -> Option<(Loan, Outcome)> {
         self.returns.pop_front()
     }

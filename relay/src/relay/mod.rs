@@ -14,6 +14,7 @@ mod knock;
 mod lending;
 mod outbound;
 mod own;
+mod quota;
 mod ready;
 mod session;
 mod settle;
@@ -31,6 +32,7 @@ use ringway_vsock::{Link, Span};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 
+use crate::caps::Permit;
 use crate::conduit::Conduit;
 use crate::counters::Counters;
 use crate::datagram::Sessions;
@@ -93,6 +95,7 @@ pub struct Relay<L> {
     datagrams: datagrams::Datagrams,
     offers: Vec<(&'static str, Near)>,
     budget: Budget,
+    quota: quota::Quota,
     counters: Counters,
     notices: VecDeque<Notice>,
     tally: Tally,
@@ -126,6 +129,7 @@ impl<L: Link> Relay<L> {
             datagrams: datagrams::Datagrams::default(),
             offers: Vec::new(),
             budget: Budget::default(),
+            quota: quota::Quota::default(),
             counters: Counters::default(),
             notices: VecDeque::new(),
             tally: Tally::default(),
@@ -152,11 +156,25 @@ impl<L: Link> Relay<L> {
 
     /// Joins a connected, non-blocking socket to a new stream. If none can be opened, the socket is reset.
     pub fn open(&mut self, reactor: &mut Reactor, socket: OwnedFd, authority: &str) {
+        match self.take_permit() {
+            Ok(permit) => self.open_with(reactor, socket, authority, permit),
+            Err(_) => socket::reset_on_close(socket.as_fd()),
+        }
+    }
+
+    /// Likewise, with what [`take_permit`](Self::take_permit) has given.
+    pub fn open_with(
+        &mut self,
+        reactor: &mut Reactor,
+        socket: OwnedFd,
+        authority: &str,
+        permit: Option<Permit>,
+    ) {
         if let Some(key) = self.splices.next_key(reactor.next_generation())
             && let Some((channel, stream)) = self.open_stream(authority, Tag::Splice(key))
         {
             reactor.watch(socket.as_fd(), token(Kind::Readable, self.owner, key));
-            self.splices.insert(key, Conduit::Socket(socket), channel, stream);
+            self.splices.insert(key, Conduit::Socket(socket), channel, stream).permit = permit;
             self.counters.opened_total += 1;
         } else {
             socket::reset_on_close(socket.as_fd());

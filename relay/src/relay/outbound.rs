@@ -8,6 +8,7 @@ use ringway_vsock::{Channel, Link};
 
 use super::tunnel::Tag;
 use super::{Notice, Relay, token};
+use crate::caps;
 use crate::conduit::Conduit;
 use crate::outbound::{Admission, Ticket};
 use crate::pipe::pipe;
@@ -72,6 +73,12 @@ impl<L: Link> Relay<L> {
         admission: Admission,
     ) -> Result<(), u16> {
         let key = self.splices.next_key(reactor.next_generation()).ok_or(status::TOO_MANY)?;
+        let permit = match admission {
+            Admission::Loopback(..) | Admission::Tcp(..) => {
+                self.take_permit().map_err(|_| status::TOO_MANY)?
+            }
+            _ => None,
+        };
         let ((dial, socket), filter) = match admission {
             Admission::Refuse(status) => return Err(status),
             Admission::Udp(address, permit) => {
@@ -89,8 +96,9 @@ impl<L: Link> Relay<L> {
         // If this process is killed, a cut upload must not look finished.
         socket::reset_on_close(socket.as_fd());
         self.tunnels.connection(channel).expect("it has just made a request").accept(id, Tag::Splice(key));
+        caps::note_descriptor(socket.as_fd());
         let splice = self.splices.insert(key, Conduit::Socket(socket), channel, id);
-        (splice.dial, splice.filter) = (Some(dial), Some(filter));
+        (splice.dial, splice.filter, splice.permit) = (Some(dial), Some(filter), permit);
         self.counters.outbound_total += 1;
         self.advance_dial(reactor, key);
         Ok(())

@@ -68,6 +68,7 @@ impl<L: Link> Relay<L> {
     ) -> &mut Splice {
         let splice = self.splices.insert(key, Conduit::Pipe(pipe), channel, stream);
         splice.is_own = true;
+        self.quota.own_streams += 1;
         splice.socket.watch(reactor, token(Kind::Readable, self.owner, key));
         splice
     }

@@ -77,11 +77,13 @@ impl<L: Link> Relay<L> {
             self.advance_dial(reactor, key);
             self.advance_filter(reactor, key);
             self.advance_flow(reactor, key);
+            self.weigh(key);
             if !self.advance_loan(reactor, key) && !self.advance_cut(reactor, key) {
                 self.advance_close(reactor, key);
             }
         }
         self.settling.keys = keys;
+        self.charge();
     }
 
     pub(super) fn advance_dial(&mut self, reactor: &mut Reactor, key: Key) {
@@ -141,6 +143,7 @@ impl<L: Link> Relay<L> {
             match splice.readiness(outstanding) {
                 Readiness::Room(room) => {
                     let room = if reactor.courtesy.is_due() { room.min(COURTEOUS_BYTES) } else { room };
+                    let room = if self.quota.is_tight(&self.budget) { 0 } else { room };
                     let increment = splice.window.renew(outstanding, room, &mut self.budget);
                     return tunnel.connection.grant(splice.stream, increment);
                 }
@@ -205,6 +208,8 @@ impl<L: Link> Relay<L> {
     /// Takes a splice out, and stops waiting for its socket's room.
     pub(super) fn take_splice(&mut self, reactor: &mut Reactor, key: Key) -> Splice {
         let mut splice = self.splices.remove(key);
+        self.quota.note(&mut splice, 0, false);
+        self.quota.own_streams -= usize::from(splice.is_own);
         splice.stop_awaiting_reader();
         if splice.awaits_room {
             splice.socket.unwatch_for_room(reactor, token(Kind::Writable, self.owner, key));

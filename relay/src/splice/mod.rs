@@ -17,6 +17,7 @@ use close::{Closing, SocketHealth};
 use dial::Dial;
 use spill::Spill;
 
+use crate::caps::Permit;
 use crate::conduit::Conduit;
 use crate::courtesy::{BULK_BYTES, Habit};
 use crate::limits::{MAX_RECEIVE_BYTES, MAX_UNSENT_BYTES};
@@ -67,6 +68,11 @@ pub(crate) struct Splice {
     pub(crate) closing: Closing,
     pub(crate) window: Window,
     pub(crate) spill: Spill,
+    /// A lender keeps its own.
+    pub(crate) permit: Option<Permit>,
+    /// What the relay's quota has been told that it holds.
+    pub(crate) copied_bytes: u32,
+    pub(crate) has_full_pipe: bool,
     /// How many bytes the next receive expects.
     pub(crate) appetite: u32,
     pub(crate) habit: Habit,
@@ -236,6 +242,9 @@ impl Splices {
             closing: Closing::default(),
             window: Window::default(),
             spill: Spill::default(),
+            permit: None,
+            copied_bytes: 0,
+            has_full_pipe: false,
             appetite: 1,
             habit: Habit::default(),
             is_readable: false,
@@ -263,6 +272,10 @@ impl Splices {
             self.touched.push(key);
         }
         Some(splice)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.slab.len()
     }
 
     pub(crate) fn any_touched(&self) -> bool {

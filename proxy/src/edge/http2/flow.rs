@@ -8,6 +8,7 @@ use std::task::{Context, Poll};
 use bytes::{Buf, Bytes};
 use h2::{Reason, RecvStream, SendStream};
 use http::HeaderMap;
+use ringway_relay::caps::Held;
 use tokio::sync::oneshot;
 
 /// The peer has reset the stream, or its connection is over.
@@ -53,18 +54,22 @@ pub(crate) struct Intake {
     end: Option<Result<Option<HeaderMap>, Gone>>,
     /// The length of the last piece, which still counts against the window.
     lent_bytes: usize,
+    held: Held,
 }
 
 impl Intake {
     pub(crate) fn new(stream: RecvStream) -> Self {
         let end = stream.is_end_stream().then_some(Ok(None));
-        Self { stream, data: Vec::new(), end, lent_bytes: 0 }
+        Self { stream, data: Vec::new(), end, lent_bytes: 0, held: Held::default() }
     }
 
     fn drain(&mut self, cx: &mut Context<'_>) {
         while self.end.is_none() {
             match self.stream.poll_data(cx) {
-                Poll::Ready(Some(Ok(bytes))) => self.data.extend_from_slice(&bytes),
+                Poll::Ready(Some(Ok(bytes))) => {
+                    self.data.extend_from_slice(&bytes);
+                    self.held.set(self.data.len() + self.lent_bytes);
+                }
                 Poll::Ready(Some(Err(error))) => self.end = Some(Err(error.into())),
                 Poll::Ready(None) => match self.stream.poll_trailers(cx) {
                     Poll::Ready(trailers) => self.end = Some(trailers.map_err(Gone::from)),
@@ -84,6 +89,7 @@ impl Intake {
     pub(crate) async fn next(&mut self) -> Result<Piece, Gone> {
         if self.lent_bytes > 0 {
             let _ = self.stream.flow_control().release_capacity(std::mem::take(&mut self.lent_bytes));
+            self.held.set(self.data.len());
         }
         poll_fn(|cx| {
             self.drain(cx);
@@ -131,12 +137,13 @@ thread_local! {
 pub(crate) struct Parcel {
     bytes: Bytes,
     _receipt: Option<oneshot::Sender<()>>,
+    _held: Held,
 }
 
 impl Parcel {
     fn new(bytes: Bytes, receipt: Option<oneshot::Sender<()>>) -> Self {
         PARCELS.set(PARCELS.get() + 1);
-        Self { bytes, _receipt: receipt }
+        Self { _held: Held::of(bytes.len()), bytes, _receipt: receipt }
     }
 
     /// One that nobody waits for.

@@ -17,8 +17,9 @@ use std::time::Instant;
 
 use h2::server::{Builder, Connection, SendResponse};
 use h2::{Reason, RecvStream};
-use http::Request;
+use http::{Method, Request};
 use ringway_http::Caller;
+use ringway_relay::caps::{Cap, Streams};
 use ringway_relay::pipe::Far;
 
 use self::census::ResetCredit;
@@ -30,6 +31,7 @@ use super::limits::{
     MAX_STREAM_TASKS, MAX_STREAMS, SMALL_FRAME_BUDGET, STREAM_WINDOW_BYTES,
 };
 use super::runtime::{Runtime, Socket, Timer};
+use crate::caps::{self, Standing};
 use crate::limits::drain_patience;
 use crate::web::Desk;
 
@@ -69,22 +71,29 @@ impl Client {
 }
 
 /// Counts a stream's task, however it ends.
-struct Seat(Rc<Client>);
+struct Seat {
+    client: Rc<Client>,
+    _counted: Streams,
+}
 
 impl Seat {
+    fn client(&self) -> &Client {
+        &self.client
+    }
+
     fn take(client: &Rc<Client>) -> Option<Self> {
         (client.tasks.get() < MAX_STREAM_TASKS).then(|| {
             client.tasks.update(|tasks| tasks + 1);
-            Self(client.clone())
+            Self { client: client.clone(), _counted: Streams::of(1) }
         })
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.0.tasks.update(|tasks| tasks - 1);
-        if self.0.tasks.get() == 0 {
-            self.0.connection.wake_by_ref();
+        self.client.tasks.update(|tasks| tasks - 1);
+        if self.client.tasks.get() == 0 {
+            self.client.connection.wake_by_ref();
         }
     }
 }
@@ -184,16 +193,26 @@ impl Server {
         if respond.poll_reset(cx).is_ready() {
             return;
         }
+        // Its next connection may find room.
+        if matches!(self.client.desk.visit().standing(), Standing::Refused(_)) {
+            self.connection.graceful_shutdown();
+        }
+        if Streams::is_full() {
+            let (refusal, is_head) =
+                (caps::refusal(Cap::Streams.report(None)), request.method() == Method::HEAD);
+            let _ = answer::refuse(&mut respond, refusal, is_head);
+            return;
+        }
         let Some(seat) = Seat::take(&self.client) else { return respond.send_reset(Reason::REFUSED_STREAM) };
         let (head, body) = request.into_parts();
         let (runtime, body) = (&self.client.runtime, Intake::new(body));
         if websocket::is_asked_for(&head) {
-            runtime.spawn(async move { _ = websocket::carry(&seat.0, head, body, respond).await });
+            runtime.spawn(async move { _ = websocket::carry(seat.client(), head, body, respond).await });
         } else if grpc::is_call(&head) {
-            runtime.spawn(async move { grpc::carry(&seat.0, head, body, respond).await });
+            runtime.spawn(async move { grpc::carry(seat.client(), head, body, respond).await });
         } else {
             let request = stream::Request::new(&head, body);
-            runtime.spawn(async move { _ = stream::carry(&seat.0, request, respond).await });
+            runtime.spawn(async move { _ = stream::carry(seat.client(), request, respond).await });
         }
     }
 

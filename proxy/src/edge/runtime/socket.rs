@@ -128,7 +128,7 @@ impl Socket {
         !self.has_failed() && self.unsent() > 0
     }
 
-    fn unsent(&self) -> usize {
+    pub(crate) fn unsent(&self) -> usize {
         unsent_bytes(self.0.descriptor.as_fd())
     }
 
