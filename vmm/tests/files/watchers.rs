@@ -59,15 +59,15 @@ fn watch() -> ! {
 
 /// As in init, this comes before anything is looked up in the workdir.
 pub fn start_relay(scene: &Scene, guest: &mut Guest) {
-    fs::copy("/proc/self/exe", scene.at("tests")).unwrap();
-    let script = format!("(BE_IN_THE_GUEST=relay {} 2>&1 &) | head -n 1", scene.at("tests").display());
+    fs::copy("/proc/self/exe", scene.at("outside/tests")).unwrap();
+    let script = format!("(BE_IN_THE_GUEST=relay {} 2>&1 &) | head -n 1", scene.at("outside/tests").display());
     assert_eq!(guest.run(&script), "ready");
 }
 
 pub fn the_hosts_changes_raise_events(scene: &Scene, guest: &mut Guest) {
     let at = |path: &str| scene.at("work").join(path);
     guest.run("mkdir src; echo old >src/a; touch mark; mkfifo /dev/events");
-    guest.run("BE_IN_THE_GUEST=watcher ../tests src ./src/a mark >/dev/events & exec 5</dev/events");
+    guest.run("BE_IN_THE_GUEST=watcher ../outside/tests src ./src/a mark >/dev/events & exec 5</dev/events");
     assert_eq!(guest.run("read line <&5; echo $line"), "ready");
     // Events keep their order, so all that came before the mark's have arrived with it.
     let expect = |guest: &mut Guest, events: &str| {
