@@ -44,6 +44,10 @@ impl Exchange {
 
     fn read_head(&mut self, bytes: &[u8], output: &mut Vec<u8>) -> Result<usize, Refusal> {
         let seen = self.head.len();
+        // Careless apps end a body with a spare CRLF.
+        if let (0, blank @ 1..) = (seen, head::blank_bytes(bytes)) {
+            return Ok(blank);
+        }
         if let Some(end) = head::find_end(bytes, 0).filter(|&end| seen == 0 && end <= MAX_HEAD_BYTES) {
             return self.on_head(&bytes[..end], output).map(|()| end);
         }

@@ -55,7 +55,7 @@ impl Response<'_> {
 }
 
 fn raw_reason(head: &[u8]) -> &[u8] {
-    let line = head.trim_ascii_start().split(|byte| matches!(byte, b'\r' | b'\n')).next();
+    let line = head.split(|byte| matches!(byte, b'\r' | b'\n')).next();
     line.and_then(|line| line.get("HTTP/1.1 200 ".len()..)).unwrap_or_default()
 }
 
