@@ -232,9 +232,12 @@ impl<T: Copy> Connection<T> {
         self.sent_go_away.is_some() && self.streams.is_empty() && self.output.is_empty()
     }
 
-    /// The tags of the live streams.
+    /// The tags of the live streams, oldest first. The table's own order differs from run to run.
     pub fn tags(&self) -> impl Iterator<Item = T> {
-        self.streams.values().filter_map(|stream| stream.tag)
+        let mut tags =
+            Vec::from_iter(self.streams.iter().filter_map(|(&id, stream)| Some((id, stream.tag?))));
+        tags.sort_unstable_by_key(|&(id, _)| id);
+        tags.into_iter().map(|(_, tag)| tag)
     }
 }
 

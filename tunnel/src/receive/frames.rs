@@ -184,6 +184,7 @@ impl<T: Copy> Connection<T> {
         if self.is_client && last_served < self.reader.last_served {
             self.reader.last_served = last_served;
             self.reader.unserved.extend(self.streams.keys().filter(|&&id| id > last_served));
+            self.reader.unserved.sort_unstable();
         }
         Event::GoAway { code }
     }
