@@ -42,7 +42,7 @@ pub fn run(reactor: &mut Reactor, worker: &mut impl Worker) {
             worker.on_deadline(reactor, now);
         } else if worked {
             pacer.note_work(now);
-            if reactor.courtesy.end_turn(now) && pacer.may_make_way(now) {
+            if reactor.end_turn(now) && pacer.may_make_way(now) {
                 std::thread::yield_now();
                 pacer.note_way_made(Instant::now());
             }

@@ -7,6 +7,7 @@
 
 mod bell;
 mod change;
+pub mod direct;
 mod guard;
 pub mod limits;
 mod memory;

@@ -3,14 +3,9 @@
 use std::net::Ipv4Addr;
 use std::time::{Duration, UNIX_EPOCH};
 
-use proptest::test_runner::{Config, RngSeed};
 use ringway_http::*;
 
 pub const NOW: u64 = 1_900_000_000;
-
-pub fn seeded(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(28888), failure_persistence: None, ..Config::default() }
-}
 
 pub struct Bench {
     /// `my-app` and `other`.

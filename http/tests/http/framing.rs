@@ -3,12 +3,17 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
+use proptest::test_runner::{Config, RngSeed};
 use ringway_http::{Ending, Progress, Refusal};
 
-use crate::bench::{Bench, download, seeded, upload};
+use crate::bench::{Bench, download, upload};
 
 const POST: &[u8] = b"POST /my-app/80/ HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n";
 const CHUNKED: &[u8] = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
+
+fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(28888), failure_persistence: None, ..Config::default() }
+}
 
 fn chunked_body() -> impl Strategy<Value = Vec<u8>> {
     let chunk = (vec(any::<u8>(), 1..600), select(&["", ";a=1", " ;q=\"x\\\"y\""][..]));

@@ -16,7 +16,7 @@ mod token;
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use io_uring::squeue::{Entry, Flags};
 use io_uring::types::{Fd, SubmitArgs, Timespec};
@@ -202,15 +202,20 @@ impl Reactor {
 
     /// Submits what is queued and collects what has happened, with no system call if neither is needed. Returns
     /// how many completions wait.
-    pub(crate) fn gather(&mut self) -> usize {
+    pub fn gather(&mut self) -> usize {
         // The kernel posts only a few deferred completions at each entry, and batches should be full.
         while self.try_enter() && self.completions.len() < MAX_BATCH_SOCKETS {}
         self.poster.iter().for_each(|poster| poster.take(&mut self.completions));
         self.completions.len()
     }
 
-    pub(crate) fn next_completion(&mut self) -> Option<Completion> {
+    pub fn next_completion(&mut self) -> Option<Completion> {
         self.completions.pop_front()
+    }
+
+    /// Ends a turn that did work, and says whether it has moved bulk beside small talk.
+    pub fn end_turn(&mut self, now: Instant) -> bool {
+        self.courtesy.end_turn(now)
     }
 
     /// Has the kernel take everything that is queued.
