@@ -176,3 +176,60 @@ fn millis(time: SystemTime) -> i64 {
 fn name(protocol: Protocol) -> &'static str {
     if protocol.is_tcp() { "tcp" } else { "udp" }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::num::NonZeroU16;
+
+    use super::*;
+    use crate::daemon::{Kind, Spec};
+    use crate::secret::Secret;
+    use crate::store::{MIGRATIONS, Phase, Saved, schema};
+
+    const FORWARD: SavedForward = SavedForward {
+        host_port: 9,
+        guest_port: NonZeroU16::MIN,
+        kind: Kind { protocol: Protocol::Tcp, auth: false },
+    };
+
+    fn begin(db: &Connection, id: &str) {
+        let record = Record::new(id.parse().unwrap(), Spec::default(), Secret::generate().unwrap(), None);
+        Change::begin(&record).apply(db, id).unwrap();
+    }
+
+    fn store_with(ids: &[&str]) -> Connection {
+        let mut db = Connection::open_in_memory().unwrap();
+        schema::migrate(&mut db, MIGRATIONS).unwrap();
+        ids.iter().for_each(|id| begin(&db, id));
+        db
+    }
+
+    #[test]
+    fn a_host_port_is_kept_for_its_forward_until_that_is_doomed() {
+        let db = store_with(&["a", "b"]);
+        Change::AddForward(FORWARD).apply(&db, "a").unwrap();
+        assert!(matches!(Change::AddForward(FORWARD).apply(&db, "b"), Err(Failure::PortKept(9))));
+        let udp = SavedForward { kind: Kind { protocol: Protocol::Udp, auth: false }, ..FORWARD };
+        Change::AddForward(udp).apply(&db, "b").unwrap();
+        Change::Doom.apply(&db, "a").unwrap();
+        Change::AddForward(FORWARD).apply(&db, "b").unwrap();
+    }
+
+    #[test]
+    fn a_deletion_that_overtakes_the_creation_stands_and_an_heir_inherits_nothing() {
+        let db = store_with(&["a"]);
+        let (expires_at, forwards) = (None, vec![FORWARD]);
+        let finish =
+            Change::Finish { expires_at, proxy_port: None, http_port: None, forwards, has_connected: true };
+        for change in [Change::AddGrant(7), Change::Policy(Policy::default()), Change::Doom, finish] {
+            change.apply(&db, "a").unwrap();
+        }
+        let read = || Saved::read(&db).unwrap().records.remove(0);
+        assert!(read().phase == Phase::Deleting && read().policy.is_some());
+
+        begin(&db, "a");
+        let heir = read();
+        assert!(heir.phase == Phase::Creating && heir.policy.is_none());
+        assert!(heir.grants.is_empty() && heir.forwards.is_empty());
+    }
+}

@@ -8,10 +8,10 @@ use std::process::Stdio;
 
 use rusqlite::Connection;
 use rusqlite::config::DbConfig;
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use crate::support::{Daemon, Reaped, ringway, wait_for};
+use crate::support::{Daemon, Reaped, eventually, ringway, wait_for};
 use crate::{edit, list, sleeper, sleepers};
 
 /// Everything below `folder`, with the bytes of each file.
@@ -117,4 +117,23 @@ fn a_sandbox_on_the_hosts_network_still_needs_an_api_key() {
     daemon.stop(Signal::TERM);
     let message = refusal(&daemon.state_dir());
     assert!(message.contains("insider") && message.contains("--api-key-file"), "{message}");
+}
+
+#[test]
+fn an_upgrade_to_a_binary_that_cannot_read_the_store_is_given_up() {
+    let daemon = Daemon::start();
+    let sandbox = daemon.create(json!({ "runtime": "attach" }));
+    let upgrade = || kill_process(Pid::from_raw(daemon.pid() as i32).unwrap(), Signal::USR2).unwrap();
+    let store = Connection::open(daemon.state_dir().join("state.db")).unwrap();
+    let version: i32 = store.pragma_query_value(None, "user_version", |row| row.get(0)).unwrap();
+    store.pragma_update(None, "user_version", 1000).unwrap();
+    upgrade();
+    eventually("it is given up", || daemon.log().contains("the upgrade is given up"));
+    assert!(daemon.log().contains("version 1000"));
+
+    store.pragma_update(None, "user_version", version).unwrap();
+    let token = daemon.api.post(&format!("{}/token", sandbox.path), json!({})).json(200)["token"].clone();
+    upgrade();
+    eventually("the next one has started", || daemon.log().contains("sandboxes restored: 1"));
+    assert_eq!(sandbox.record()["token"], token);
 }
