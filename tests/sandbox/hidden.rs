@@ -28,7 +28,7 @@ print({refused(change, name, 'moved') for change in (os.rename, os.link) for nam
                 "in {workdir}"
             );
         }
-        assert_ne!(setting.path("home/etc/state").read_dir().unwrap().count(), 0);
+        assert!(setting.path("home/etc/state/state.db").exists());
     });
 }
 

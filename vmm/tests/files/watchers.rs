@@ -60,7 +60,8 @@ fn watch() -> ! {
 /// As in init, this comes before anything is looked up in the workdir.
 pub fn start_relay(scene: &Scene, guest: &mut Guest) {
     fs::copy("/proc/self/exe", scene.at("outside/tests")).unwrap();
-    let script = format!("(BE_IN_THE_GUEST=relay {} 2>&1 &) | head -n 1", scene.at("outside/tests").display());
+    let script =
+        format!("(BE_IN_THE_GUEST=relay {} 2>&1 &) | head -n 1", scene.at("outside/tests").display());
     assert_eq!(guest.run(&script), "ready");
 }
 
