@@ -73,6 +73,7 @@ async fn await_end(signals: &mut Signals, registry: &Registry, api: &Drain) -> O
 async fn find_successor(registry: &Registry, api: &Drain) -> Result<Successor> {
     let settings = &registry.settings;
     let successor = Successor::find(&settings.state_dir, settings.upgrade_timeout).await?;
+    tracing::info!("the new binary has passed its trial");
     if !settings.mock {
         // The next binary would not know of the probe's child, if that still ran.
         let _ = probe_kvm().await;

@@ -3,12 +3,13 @@
 use std::fs;
 use std::net::{SocketAddr, TcpListener};
 
+use rusqlite::Connection;
 use rustix::fs::{CWD, Mode, mkfifoat};
 use rustix::process::Signal;
 use serde_json::json;
 
 use crate::rig::{Installed, NEVER, REAL, ask, read_answer, signal, start_app};
-use crate::support::{ECHO_PORT, assert_echoes, descendants, dial, eventually};
+use crate::support::{ECHO_PORT, assert_echoes, descendants, dial, eventually, is_alive};
 
 const GIVEN_UP: &str = "the upgrade is given up";
 const CARRIES_ON: &str = "carries on";
@@ -61,8 +62,14 @@ fn a_binary_that_fails_its_trial_disturbs_no_connection() {
         assert_given_up("cannot listen on");
     }
 
-    drop(client);
     rig.install_real();
+    let store = Connection::open(rig.daemon.state_dir().join("state.db")).unwrap();
+    let version: u32 = store.pragma_query_value(None, "user_version", |row| row.get(0)).unwrap();
+    store.pragma_update(None, "user_version", 1000).unwrap();
+    assert_given_up("version 1000");
+    store.pragma_update(None, "user_version", version).unwrap();
+
+    drop((client, store));
     rig.upgrade();
 }
 
@@ -85,7 +92,7 @@ fn a_stop_does_not_wait_for_a_trial() {
     eventually("the trial runs", || !descendants(rig.daemon.pid()).is_empty());
     let trial = descendants(rig.daemon.pid());
     assert!(rig.daemon.stop(Signal::TERM).success());
-    eventually("the trial is ended", || !trial.iter().copied().any(crate::support::is_alive));
+    eventually("the trial is ended", || !trial.iter().copied().any(is_alive));
 }
 
 /// A daemon with an app, whose next binary passes its trial.

@@ -106,7 +106,8 @@ fn a_new_sandbox_inherits_nothing_from_the_hand_over() {
         sandbox.logs()
     };
     let before = look();
-    assert!(before.starts_with("512\n0\n1\n2\n3\nH") || before.starts_with("512\n0\n1\n2\n3\nL"), "{before}");
+    // The fourth is that of `ls` itself.
+    assert_eq!(Vec::from_iter(before.lines().map_while(|line| line.parse::<u32>().ok())), [512, 0, 1, 2, 3]);
     rig.upgrade();
     rig.upgrade();
     assert_eq!(look(), before);
@@ -134,6 +135,23 @@ fn requests_finish_in_the_grace_while_new_clients_wait() {
     assert_echoes(&raw, b"ping");
     drop(raw);
     eventually("it is upgraded twice", || daemon.log()[before..].matches(TAKEN_OVER).count() == 2);
+}
+
+#[test]
+fn a_slow_api_call_delays_the_upgrade_and_no_client() {
+    let rig = Installed::start(&format!("drain-timeout = '{NEVER}'"));
+    let mut call = dial(rig.daemon.api.address());
+    let (head, body) = ("POST /v1/sandboxes HTTP/1.1\r\nHost: localhost", r#"{"runtime":"attach"}"#);
+    write!(call, "{head}\r\nExpect: 100-continue\r\nContent-Length: {}\r\n\r\n", body.len()).unwrap();
+    read_head(&call);
+    rig.upgrade_until("has passed its trial");
+    for _ in 0..10 {
+        rig.daemon.api.get("/v1/health").json(200);
+    }
+    call.write_all(body.as_bytes()).unwrap();
+    assert!(read_head(&call).starts_with("HTTP/1.1 201"));
+    rig.wait_for_log(0, TAKEN_OVER);
+    assert_eq!(rig.daemon.api.get("/v1/health").json(200)["sandboxes"], 1);
 }
 
 #[test]

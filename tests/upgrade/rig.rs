@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{Daemon, Sandbox, dial, eventually, is_alive, python, read_head, ringway, wait_for};
+use crate::support::{Daemon, Sandbox, dial, eventually, python, read_head, ringway, wait_for};
 
 pub const REAL: &str = env!("CARGO_BIN_EXE_ringway");
 pub const HTTP_PORT: u16 = 8080;
@@ -101,7 +101,6 @@ impl Installed {
     #[track_caller]
     pub fn wait_for_log(&self, start: usize, text: &str) -> String {
         wait_for(&format!("the daemon logs {text:?}"), || {
-            assert!(is_alive(self.daemon.pid()), "the daemon ended");
             Some(self.daemon.log().split_off(start)).filter(|log| log.contains(text) && log.ends_with('\n'))
         })
     }

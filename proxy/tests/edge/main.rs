@@ -4,6 +4,7 @@
 mod app;
 mod certificate;
 mod client;
+mod drain;
 mod flow;
 mod grpc;
 mod limits;
