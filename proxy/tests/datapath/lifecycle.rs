@@ -73,6 +73,7 @@ fn control_messages_pass_both_ways_beyond_the_window() {
     block_on(rig.guest.status().wait_for(|status| status.connected)).unwrap();
     assert!(matches!(messages.recv_timeout(PATIENCE), Ok(Message::Clock { unix_us: 1.. })));
     assert_eq!(messages.recv_timeout(PATIENCE), Ok(Message::HostPorts { id: 0, ports: Vec::new() }));
+    assert_eq!(messages.recv_timeout(PATIENCE), Ok(Message::WatchPorts { wanted: true }));
     for round in 0..3 {
         block_on(rig.guest.signal(15)).unwrap();
         assert_eq!(messages.recv_timeout(PATIENCE), Ok(Message::Signal { number: 15 }));
