@@ -14,6 +14,9 @@ pub const COURTEOUS_BYTES: usize = 256 << 10;
 /// Frames cost far more to read than payload does to pass on, so a turn also ends after this many of their bytes.
 pub const BATCH_FRAME_BYTES: usize = 16 << 10;
 
+/// A dial costs far more again, and one packet can ask for thousands. The rest of it waits for the next turn.
+pub const DIALS_PER_TURN: u64 = 128;
+
 /// The most that one socket gives in one turn.
 pub const MAX_RECEIVE_BYTES: usize = 2 << 20;
 

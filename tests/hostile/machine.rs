@@ -29,9 +29,12 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// Its memory is not sealed, and it does without `EVENT_IDX`, so each used buffer is signalled.
+    /// Its memory is not sealed, and part of it is a plain file. It does without `EVENT_IDX`, so each used buffer is signalled.
     pub fn boot(socket: UnixStream) -> Self {
-        let memory = map([0, SEAM, HIGH].map(|start| (start, memory_file(REGION_BYTES, false))));
+        let plain = tempfile::tempfile().unwrap();
+        plain.set_len(REGION_BYTES).unwrap();
+        let memfd = || memory_file(REGION_BYTES, false);
+        let memory = map([(0, plain), (SEAM, memfd()), (HIGH, memfd())]);
         let queues = [0, HIGH].map(|base| Queue::new(&memory, base, 0));
         let mut frontend = Frontend::from_stream(socket.try_clone().unwrap(), 3);
         greet(&mut frontend, false).unwrap();

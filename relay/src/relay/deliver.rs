@@ -5,7 +5,8 @@ use ringway_vsock::{Arrival, Cursor, Link, Span};
 use rustix::io::Errno;
 
 use super::Relay;
-use crate::limits::{BATCH_FRAME_BYTES, MAX_BATCH_SOCKETS};
+use super::leftover::Leftover;
+use crate::limits::{BATCH_FRAME_BYTES, DIALS_PER_TURN, MAX_BATCH_SOCKETS};
 use crate::reactor::{Batch, Direction, Reactor};
 use crate::splice::Key;
 
@@ -23,6 +24,9 @@ pub(super) struct Sends {
     /// What a filter is shown, and what it makes of that.
     peeked: Vec<u8>,
     filtered: Vec<u8>,
+    /// The tally of dials at which this turn reads no further.
+    pub(super) dial_limit: u64,
+    pub(super) leftover: Option<Leftover>,
 }
 
 struct Send {
@@ -59,15 +63,21 @@ impl<L: Link> Relay<L> {
     pub(super) fn deliver(&mut self, reactor: &mut Reactor) {
         let mut spans = std::mem::take(&mut self.sends.arrived);
         let (mut bytes, mut frame_bytes) = (0, 0);
+        self.sends.dial_limit = self.tally.dials + DIALS_PER_TURN;
+        // It lives until its payload has been sent.
+        let leftover = self.sends.leftover.take();
+        let mut first = leftover.as_ref().map(|leftover| leftover.receive(&mut spans));
         while bytes < reactor.courtesy.batch_bytes()
             && frame_bytes < BATCH_FRAME_BYTES
-            && let Some(arrival) = self.link.receive(&mut spans)
+            && self.sends.leftover.is_none()
+            && let Some(arrival) = first.take().or_else(|| self.link.receive(&mut spans))
         {
             self.tally.arrivals += 1;
             match arrival {
                 Arrival::Data(channel) => {
                     let data = Cursor::new(&spans);
                     bytes += data.remaining();
+                    self.tally.arrived_bytes += data.remaining() as u64;
                     frame_bytes += data.remaining() - self.read_frames(reactor, channel, data);
                 }
                 Arrival::Room => self.tunnels.0.iter_mut().for_each(|tunnel| tunnel.has_room = true),
@@ -78,7 +88,6 @@ impl<L: Link> Relay<L> {
                 Arrival::Ended(channel) | Arrival::Closed(channel) => self.lose_tunnel(channel),
             }
         }
-        self.tally.arrived_bytes += bytes as u64;
         while let Some(tunnel) = self.tunnels.0.iter().find(|tunnel| tunnel.connection.has_event()) {
             self.read_frames(reactor, tunnel.channel, Cursor::new(&[]));
         }

@@ -4,6 +4,7 @@ use ringway_tunnel::control::{AUTHORITY, KNOCK_AUTHORITY};
 use ringway_tunnel::{Event, Source, StreamId, Target, status};
 use ringway_vsock::{Channel, Cursor, Link};
 
+use super::leftover::Leftover;
 use super::tunnel::Tag;
 use super::{Relay, Role};
 use crate::conduit::Conduit;
@@ -42,6 +43,14 @@ impl<L: Link> Relay<L> {
                     self.complain(&error);
                     self.lose_tunnel(channel);
                 }
+            }
+            if self.tally.dials >= self.sends.dial_limit
+                && data.remaining() > 0
+                && let Some(leftover) = Leftover::copy_of(channel, data.0.clone())
+            {
+                self.tally.arrived_bytes -= data.remaining() as u64;
+                self.sends.leftover = Some(leftover);
+                break;
             }
         }
         payload_bytes

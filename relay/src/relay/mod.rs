@@ -11,6 +11,7 @@ mod filtering;
 mod flows;
 mod frames;
 mod knock;
+mod leftover;
 mod lending;
 mod outbound;
 mod own;
@@ -220,6 +221,7 @@ impl<L: Link> Relay<L> {
             || !self.datagrams.readable.is_empty()
             || !self.flows.spent.is_empty()
             || self.link.has_arrival()
+            || self.sends.leftover.is_some()
             || self.tunnels.0.iter().any(|tunnel| tunnel.has_work())
     }
 

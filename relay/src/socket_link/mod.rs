@@ -20,7 +20,7 @@ use rustix::io::Errno;
 use crate::limits::{HYBRID_WRITE_BYTES, LINK_ACCEPTS_PER_TURN, MAX_CLOSING_CHANNELS};
 use greeting::Greeting;
 use stream::{Opening, Stream};
-use sys::Arena;
+pub(crate) use sys::Arena;
 
 const ARENA_BYTES: usize = 1 << 20;
 

@@ -27,19 +27,19 @@ fn check(result: isize) -> io::Result<usize> {
 }
 
 /// Memory that is lent out from its start, and taken back all at once.
-pub(super) struct Arena {
+pub(crate) struct Arena {
     memory: MmapRegion,
     lent: usize,
 }
 
 impl Arena {
-    pub(super) fn new(bytes: usize) -> io::Result<Self> {
+    pub(crate) fn new(bytes: usize) -> io::Result<Self> {
         Ok(Self { memory: MmapRegion::new(bytes).map_err(io::Error::other)?, lent: 0 })
     }
 
-    /// The part that is not on loan. Only for the link that owns the arena to use or lend.
-    pub(super) fn rest(&self) -> Span {
-        // SAFETY: the region is mapped for reading and writing, is never borrowed, and lasts as long as the link.
+    /// The part that is not on loan. Only for the arena's owner to use or lend.
+    pub(crate) fn rest(&self) -> Span {
+        // SAFETY: the region is mapped for reading and writing, is never borrowed, and lasts as long as its owner.
         unsafe { Span::new(self.memory.as_ptr(), self.memory.size()) }
             .part(self.lent, self.memory.size() - self.lent)
     }

@@ -14,6 +14,8 @@ pub struct ScriptedLink {
     /// What the relay has sent on each open channel.
     pub sent: HashMap<Channel, Vec<u8>>,
     pub dialled: Vec<Channel>,
+    /// Channels that have no room.
+    pub deaf: Vec<Channel>,
     next_channel: u64,
     received: Vec<Vec<u8>>,
     claimed: Vec<Vec<u8>>,
@@ -61,7 +63,10 @@ impl Link for ScriptedLink {
         self.received.clear();
     }
 
-    fn claim(&mut self, _: Channel, need: Need, spans: &mut Vec<Span>) -> usize {
+    fn claim(&mut self, channel: Channel, need: Need, spans: &mut Vec<Span>) -> usize {
+        if self.deaf.contains(&channel) {
+            return 0;
+        }
         spans.push(lend(vec![0; need.enough], &mut self.claimed));
         need.enough
     }

@@ -5,8 +5,11 @@ mod link;
 mod outbound;
 mod pair;
 
-use ringway_relay::limits::{BATCH_FRAME_BYTES, MAX_AGENT_TUNNELS};
-use ringway_relay::{Notice, Reactor, Relay, RingSize, Role};
+use std::net::TcpListener;
+
+use ringway_relay::limits::{BATCH_FRAME_BYTES, DIALS_PER_TURN, MAX_AGENT_TUNNELS, MAX_SESSION_OUTPUT_BYTES};
+use ringway_relay::loan::Filter;
+use ringway_relay::{Admission, Notice, Reactor, Relay, RingSize, Role};
 use ringway_tunnel::control::{AUTHORITY, Message, VERSION};
 use ringway_tunnel::{Code, Connection, Event, StreamId};
 use ringway_vsock::{Arrival, Channel};
@@ -186,4 +189,49 @@ fn a_flood_of_frames_takes_many_turns() {
     proxy.relay.link_mut().arrivals.extend(vec![packet; 10]);
     proxy.relay.turn(&mut proxy.reactor);
     assert_eq!(proxy.relay.link().arrivals.len(), 9);
+}
+
+#[test]
+fn a_packet_full_of_dials_takes_many_turns_and_keeps_its_order() {
+    struct Open;
+    impl Filter for Open {}
+
+    let (mut proxy, mut control, stream, _) = Subject::with_session();
+    let service = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = service.local_addr().unwrap();
+    proxy.relay.admit_by(move |_| Admission::Tcp(address, Box::new(Open)));
+    let mut packet = |dials: u64, code: i32| {
+        for _ in 0..dials {
+            let dial = control.connection.open(&address.to_string(), ()).unwrap();
+            control.connection.reset(dial, Code::CANCEL);
+        }
+        control.connection.write(stream, &Message::Exit { code }.encode());
+        let bytes = control.connection.output().to_vec();
+        control.connection.consume_output(bytes.len());
+        (Arrival::Data(control.channel), bytes)
+    };
+    proxy.relay.link_mut().arrivals.extend([packet(2 * DIALS_PER_TURN + 1, 1), packet(1, 2)]);
+    let dials = [(); 3].map(|()| {
+        assert!(proxy.relay.has_work());
+        proxy.relay.turn(&mut proxy.reactor);
+        proxy.relay.take_tally().dials
+    });
+    assert_eq!(dials, [DIALS_PER_TURN, DIALS_PER_TURN, 2]);
+    assert_eq!(proxy.notices(), [1, 2].map(|code| Notice::Message(Message::Exit { code })));
+}
+
+#[test]
+fn a_peer_that_reads_none_of_its_tunnels_loses_the_session() {
+    let (mut proxy, ..) = Subject::with_session();
+    for _ in 0..3 {
+        let mut spare = proxy.dial();
+        proxy.exchange(&mut spare);
+        proxy.relay.link_mut().deaf.push(spare.channel);
+        assert_eq!(proxy.notices(), []);
+        while spare.connection.output().len() < MAX_SESSION_OUTPUT_BYTES * 2 / 5 {
+            spare.connection.ping([0; 8]);
+        }
+        proxy.tell(Arrival::Data(spare.channel), spare.connection.output());
+    }
+    assert_eq!(proxy.notices(), [Notice::Down]);
 }
