@@ -15,7 +15,7 @@ pub const COURTEOUS_BYTES: usize = 256 << 10;
 pub const BATCH_FRAME_BYTES: usize = 16 << 10;
 
 /// A dial costs far more again, and one packet can ask for thousands. The rest of it waits for the next turn.
-pub const DIALS_PER_TURN: u64 = 128;
+pub const DIALS_PER_TURN: u64 = 64;
 
 /// The most that one socket gives in one turn.
 pub const MAX_RECEIVE_BYTES: usize = 2 << 20;
