@@ -133,7 +133,7 @@ fn a_call_descriptor_that_is_full_and_blocking_holds_up_nobody() {
         scene.beside_neighbour("there have been many calls", || {
             rounds += usize::from(agent.machine.room() > 0);
             credit_requests(&mut agent);
-            rounds > 300
+            rounds > 800
         });
         is_over.store(true, Ordering::Relaxed);
     });
