@@ -105,12 +105,11 @@ fn pass_outbound(new: fn() -> Wire, turns: &[&[u8]], step: usize) -> Vec<u8> {
 }
 
 fn check_rewriter(turns: &[&[u8]], step: usize) {
+    // A folded line may continue a `Host`.
     let without_hosts = |bytes: &[u8]| {
-        let mut is_host = false;
         let kept = bytes.split_inclusive(|&byte| byte == b'\n').filter(|line| {
-            is_host &= matches!(line, [b' ' | b'\t', ..]);
-            is_host |= line.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"host:"));
-            !is_host
+            let is_host = line.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"host:"));
+            !is_host && !matches!(line, [b' ' | b'\t', ..])
         });
         Vec::from_iter(kept).concat()
     };

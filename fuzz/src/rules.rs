@@ -12,6 +12,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use ringway_egress::{Action, Error, Policy, Rule};
+use ringway_text::{DAMAGE, Text, trim};
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::input::Input;
@@ -27,9 +28,9 @@ pub fn check(mut input: Input<'_>) {
     match (form, str::from_utf8(&bytes)) {
         (0, Ok(word)) => check_word(Action::Allow, word),
         (1, Ok(word)) => check_word(Action::Deny, word),
-        (2, _) => serde_json::from_slice(&bytes).iter().for_each(check_policy),
-        // A NUL would make it look like another encoding.
-        (_, Ok(text)) if !text.contains('\0') => check_file(text),
+        (2, _) => check_json(&bytes),
+        // With either of these it is no plain UTF-8.
+        (_, Ok(text)) if !text.contains(['\0', DAMAGE]) => check_file(text),
         _ => read_file(&bytes).iter().for_each(check_policy),
     }
 }
@@ -38,6 +39,15 @@ fn check_error(error: &Error) {
     let text = error.to_string();
     assert!(!text.contains(char::is_control) && text.len() <= MAX_ERROR_BYTES, "{text:?}");
     assert!(!error.cause().is_empty() && !error.remedy().is_empty());
+}
+
+/// As the API reads a body. Tidying it leaves clean JSON as it was.
+fn check_json(bytes: &[u8]) {
+    let tidied = serde_json::from_str::<Policy>(&Text::decode(bytes).with_plain_spaces()).ok();
+    tidied.iter().for_each(check_policy);
+    if let Ok(clean) = serde_json::from_slice(bytes) {
+        assert_eq!(tidied, Some(clean));
+    }
 }
 
 fn check_word(action: Action, word: &str) {
@@ -95,7 +105,7 @@ fn check_file(text: &str) {
     assert_eq!(read_file(&Vec::from_iter(untidy.encode_utf16().flat_map(u16::to_le_bytes))), clean);
 
     let mut policy = Policy::default();
-    let words = lines.iter().map(|line| line.split('#').next().unwrap().trim());
+    let words = lines.iter().map(|line| trim(line.split('#').next().unwrap()));
     let first_bad = words.zip(1..).find(|(word, _)| !word.is_empty() && policy.allow(word).is_err());
     match (clean, first_bad) {
         (Err(error), Some((_, line))) => assert!(error.cause().contains(&format!("line {line}:")), "{error}"),

@@ -1,6 +1,7 @@
 //! A proxy's relay, its device and an agent's relay and driver on one thread, with a simulated clock and random
 //! faults. A seed decides everything. See `docs/fuzzing.md`.
 
+mod checks;
 #[allow(dead_code)]
 #[path = "../../../vhost-vsock-backend/tests/device/driver.rs"]
 mod driver;

@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+use fastrand::Rng;
 use ringway_relay::limits::TICK;
 use ringway_relay::{Notice, Reactor, Relay, RingSize};
 use ringway_tunnel::control::Message;
@@ -31,12 +32,14 @@ pub struct Side<L> {
     /// The numbers of the last control messages of this session.
     pub sent_message: u64,
     pub received_message: u64,
+    /// The longest that it takes to wake when signalled.
+    latency: Time,
     state: State,
     next_tick: Option<Time>,
 }
 
 impl<L: Link> Side<L> {
-    pub fn new(relay: Relay<L>) -> Self {
+    pub fn new(relay: Relay<L>, random: &mut Rng) -> Self {
         let mut reactor = Reactor::new(RingSize::Small).unwrap();
         reactor.poster().unwrap();
         let state = State::Asleep;
@@ -47,6 +50,7 @@ impl<L: Link> Side<L> {
             stalled_until: 0,
             sent_message: 0,
             received_message: 0,
+            latency: [0, 300, 3000][random.usize(..3)],
             state,
             next_tick: None,
         }
@@ -55,6 +59,13 @@ impl<L: Link> Side<L> {
     pub fn wake(&mut self) {
         self.state =
             if matches!(self.state, State::Awake | State::Drowsy) { State::Awake } else { State::Woken };
+    }
+
+    pub fn signal(&mut self, now: Time, random: &mut Rng) {
+        if self.state == State::Asleep {
+            self.stalled_until = self.stalled_until.max(now + random.u64(..=self.latency));
+        }
+        self.wake();
     }
 
     /// When it next has something to do.

@@ -126,13 +126,13 @@ impl World {
             let pipe = admissions.borrow_mut().remove(&target.port()).expect("a stream is requested twice");
             Admission::Pipe(pipe, Box::new(Passing { is_seen: target.port() % 2 == 0 }))
         });
-        Side::new(relay)
+        Side::new(relay, random)
     }
 
     pub fn new_agent(random: &mut Rng) -> Side<Endpoint<engine::Rings>> {
         let mut relay = engine::new_relay();
         relay.roll_over_after(Self::streams_per_tunnel(random));
-        Side::new(relay)
+        Side::new(relay, random)
     }
 
     /// Events come in bursts, so that faults meet traffic.
@@ -233,11 +233,11 @@ impl World {
         self.after_agent();
     }
 
-    fn is_unharmed(&self) -> bool {
+    pub fn is_unharmed(&self) -> bool {
         self.machine.as_ref().is_some_and(|machine| !machine.is_harmed)
     }
 
-    fn is_sound(&self) -> bool {
+    pub fn is_sound(&self) -> bool {
         self.is_unharmed() && self.proxy.is_up && self.agent.is_up
     }
 
@@ -250,7 +250,7 @@ impl World {
         }
         if self.machine.as_ref().is_some_and(|it| it.take_call() && Some(it.serial) == self.agents_attachment)
         {
-            self.agent.wake();
+            self.agent.signal(self.now, &mut self.random);
         }
         let notices = self.proxy.take_notices(is_unharmed);
         self.note("proxy", &notices);
@@ -260,7 +260,7 @@ impl World {
         if let Some(machine) = &mut self.machine {
             machine.copy_descriptors(&mut self.random);
             if machine.take_kick() {
-                self.proxy.wake();
+                self.proxy.signal(self.now, &mut self.random);
             }
         }
         let notices = self.agent.take_notices(self.is_unharmed());
@@ -275,37 +275,5 @@ impl World {
         let moved = [self.proxy.relay.counters(), self.agent.relay.counters()];
         let moved = moved.map(|it| [it.received_bytes, it.direct_bytes, it.spilled_bytes]);
         self.trace.note(self.now, format_args!("{who}: queues {positions:?}, bytes {moved:?} {notices:?}"));
-    }
-
-    fn check_at_rest(&self) {
-        let is_stalled = self.proxy.stalled_until.max(self.agent.stalled_until) > self.now;
-        if self.is_unharmed() && self.machine.as_ref().is_some_and(Machine::is_running) && !is_stalled {
-            assert!(self.is_sound(), "no session has come up");
-            self.streams.iter().for_each(|stream| stream.check_at_rest(self.now));
-            assert_eq!(self.proxy.received_message, self.agent.sent_message, "a control message has stalled");
-            assert_eq!(self.agent.received_message, self.proxy.sent_message, "a control message has stalled");
-        }
-    }
-
-    fn check_at_end(&mut self) {
-        assert!(self.is_sound(), "the link has not recovered");
-        for stream in self.streams.drain(..) {
-            assert!(stream.was_never_accepted(), "stream {} never ends", stream.id);
-        }
-        self.admissions.borrow_mut().clear();
-        assert!(
-            !self.proxy.relay.has_work() && !self.agent.relay.has_work(),
-            "a side sleeps with work to do"
-        );
-        // A tunnel each way, and the control stream's if the agent has moved on from that.
-        let connections =
-            [self.proxy.relay.link().connection_count(), self.agent.relay.link().connection_count()];
-        assert!(matches!(connections, [2, 2] | [3, 3]), "{connections:?} vsock connections are left");
-        let [_, [offered, used]] = self.machine.as_ref().unwrap().positions();
-        assert_eq!(offered, used, "the device has kept packets");
-        for counters in [self.proxy.relay.counters(), self.agent.relay.counters()] {
-            self.trace.count("roll-overs", counters.roll_overs_total);
-            self.trace.count("spilled bytes", counters.spilled_bytes);
-        }
     }
 }
