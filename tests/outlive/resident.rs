@@ -16,7 +16,7 @@ const KEPT_BYTES: usize = 1 << 20;
 
 pub struct Resident {
     pub sandbox: Sandbox,
-    echo: SocketAddr,
+    pub echo: SocketAddr,
     /// On a host port.
     service: TcpListener,
     orders: usize,

@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
 use crate::resident::Resident;
 use crate::rig::{Host, child_named, kill};
-use crate::support::{descendants, eventually, is_alive};
+use crate::support::{assert_echoes, descendants, dial, eventually, is_alive};
 
 #[test]
 fn the_guest_carries_on_and_its_exit_and_its_end_are_reported() {
@@ -15,6 +15,10 @@ fn the_guest_carries_on_and_its_exit_and_its_end_are_reported() {
     let mut daemon = host.daemon(&[]);
     let mut resident = Resident::start(&daemon, json!({ "runtime": "qemu", "memory_mib": 384 }));
     let processes = descendants(daemon.pid());
+    kill_process(Pid::from_raw(daemon.pid() as i32).unwrap(), Signal::USR2).unwrap();
+    eventually("it is upgraded", || daemon.log().contains("has taken over"));
+    // With no wait for the agent, which is the daemon's to do.
+    assert_echoes(&dial(resident.echo), b"upgraded");
     for (signal, is_long) in [(Signal::KILL, false), (Signal::KILL, true)] {
         resident.survive(&mut daemon, signal, is_long);
     }
