@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use futures_util::future::OptionFuture;
 use ringway_http::Backend;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
@@ -90,8 +91,11 @@ async fn record_exit(sandbox: &Sandbox) -> Infallible {
         let (id, instance) = (&sandbox.id, sandbox.instance.wait().await);
         let exit_code = instance.exited().await;
         let fault = instance.fault().cloned();
+        // An attached sandbox can lose only its keeper, and the next daemon starts another.
+        let is_final = !(sandbox.is_attached() && fault.is_some());
         // The store reports its own failure. The next daemon then asks the sandbox.
-        let written = sandbox.write(Change::End(Ending { exit_code, fault: fault.clone() }));
+        let ending = Change::End(Ending { exit_code, fault: fault.clone() });
+        let written = OptionFuture::from(is_final.then(|| sandbox.write(ending)));
         // Whoever sees the state `exited` reads the log next.
         let _ = timeout(FLUSH_TIMEOUT, instance.flush()).await;
         let _ = sandbox.flushed.set(());

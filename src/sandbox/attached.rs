@@ -53,7 +53,7 @@ impl Attached {
         };
         let fault = Code::Internal.because(
             "the sandbox's keeper, which holds its vhost-user socket, has ended",
-            "Delete the sandbox, create it again, and restart its VMM.",
+            "Restart the daemon, or create the sandbox again. Then restart its VMM.",
         );
         Self { keeper, socket, fault }
     }

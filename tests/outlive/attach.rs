@@ -103,6 +103,8 @@ fn a_lost_keeper_is_reported_and_the_next_daemon_replaces_it() {
     kill(keeper);
     assert_eq!(rig.sandbox.wait_for_exit(), 125);
     assert!(rig.sandbox.record()["fault"]["cause"].as_str().unwrap().contains("keeper"));
+    rig.daemon.restart(Signal::KILL);
+    rig.pair();
 }
 
 #[test]
