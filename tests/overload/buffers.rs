@@ -1,9 +1,9 @@
 //! The caps on bytes that wait for slow peers. They push back, and every byte arrives.
 
-use std::io::Read;
+use std::io::{Read, Write};
 
 use crate::http2;
-use crate::rig::{Rig, assert_refuses, assert_shed, get, pattern, route, send, try_echoing};
+use crate::rig::{Rig, assert_refuses, assert_shed, pattern, read_answer, request, route, send, try_echoing};
 use crate::support::eventually;
 
 const ANSWER_BYTES: usize = 600_000;
@@ -21,8 +21,12 @@ fn assert_whole((mut client, streams): (http2::Client, Vec<u32>)) {
     streams.into_iter().for_each(|stream| assert!(client.body(stream) == expected));
 }
 
+/// Both ways.
 fn assert_calm_carries_bulk(rig: &Rig) {
-    let answer = get(&mut rig.tls(), &route("calm", &format!("bytes/{ANSWER_BYTES}")));
+    let mut client = rig.tls();
+    send(&mut client, &request(&route("calm", ""), ANSWER_BYTES));
+    client.write_all(&pattern(ANSWER_BYTES)).and_then(|()| client.flush()).unwrap();
+    let answer = read_answer(&mut client);
     assert!(answer == (200, pattern(ANSWER_BYTES)), "{}", answer.0);
 }
 

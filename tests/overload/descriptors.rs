@@ -23,7 +23,7 @@ fn start_under(command: &mut std::process::Command, descriptors: u64) {
 }
 
 #[test]
-fn by_default_one_sandbox_may_have_15_000_of_20_000_descriptors() {
+fn under_20_000_descriptors_the_default_cap_has_room_for_15_000_in_one_sandbox() {
     if getrlimit(Resource::Nofile).maximum.is_some_and(|most| most < 20_000) {
         return cannot_run("the hard limit on descriptors is under 20,000");
     }
