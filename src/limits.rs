@@ -87,6 +87,8 @@ pub const STORE_BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 pub const MAX_STORE_PATH_BYTES: usize = 490;
 /// Between tries for a port or a sandbox that a restarted daemon could not take back.
 pub const RESTORE_PAUSE: Duration = Duration::from_secs(1);
+/// How long the removal of a workdir may hold up the daemon's start or its stop.
+pub const WORKDIR_PATIENCE: Duration = Duration::from_millis(500);
 /// The longest sleep towards a sandbox's deadline, as the wall clock may jump and the host may be suspended.
 pub const EXPIRY_POLL: Duration = Duration::from_secs(30);
 

@@ -45,6 +45,7 @@ impl Sandbox {
 
     /// Returns once the port answers in the guest. An agent that is not connected is told when it is.
     pub async fn grant(&self, port: NonZeroU16) -> Result<()> {
+        self.await_agent().await;
         let _turn = self.host_ports.turn.lock().await;
         let guest = self.guest_to_let_out("`host_ports`")?;
         let mut ports = self.host_ports();

@@ -57,6 +57,8 @@ pub struct Sandbox {
     pub(super) doomed: SetOnce<()>,
     /// The daemon stops, and is to let go of it.
     pub(super) released: SetOnce<()>,
+    /// Only its workdir is left, and that is slow to go.
+    pub(super) lingers: SetOnce<()>,
     /// Its supervisor has finished.
     pub(super) fate: SetOnce<Fate>,
 }
@@ -101,6 +103,7 @@ impl Sandbox {
             flushed: SetOnce::new(),
             doomed: SetOnce::new(),
             released: SetOnce::new(),
+            lingers: SetOnce::new(),
             fate: SetOnce::new(),
         }
     }
@@ -133,6 +136,14 @@ impl Sandbox {
             Fate::Deleted => Ok(()),
             // The next daemon finishes it.
             Fate::Released => Err(store::stopping()),
+        }
+    }
+
+    /// Returns once it has been let go or deleted, but for a workdir that is slow to go. The guest chose its size.
+    pub(super) async fn gone(&self) {
+        tokio::select! {
+            _ = self.fate.wait() => {}
+            _ = self.lingers.wait() => {}
         }
     }
 

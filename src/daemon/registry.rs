@@ -143,7 +143,7 @@ impl Registry {
         let sandboxes = self.list();
         sandboxes.iter().for_each(|sandbox| _ = sandbox.released.set(()));
         for sandbox in sandboxes {
-            sandbox.fate.wait().await;
+            sandbox.gone().await;
         }
         tokio::join!(self.store.close(), self.events.close(), self.way_out.log.flush());
         if let Some(log) = &self.gateway.access_log {

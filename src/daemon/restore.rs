@@ -29,7 +29,7 @@ impl Registry {
         let sandboxes = Vec::from_iter(records.into_iter().map(|record| self.revive(record)));
         let resume = |sandbox| supervisor::resume(Arc::clone(self), sandbox);
         for settled in Vec::from_iter(sandboxes.into_iter().map(resume)) {
-            let _ = settled.await;
+            settled.await;
         }
         match self.count() {
             0 => {}

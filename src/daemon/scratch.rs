@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, CWD, Dir, Mode, OFlags, chmod, openat, renameat, unlinkat};
 use rustix::io::Errno;
 use rustix::process::geteuid;
+use tokio::sync::oneshot;
 
 use crate::error::{Context, Result};
 use crate::sandbox::Id;
@@ -25,17 +26,26 @@ pub(super) fn create(path: &Path) -> Result<()> {
     DirBuilder::new().mode(0o700).create(path).context("make a workdir in $TMPDIR")
 }
 
+/// It has a thread of its own, since the process would wait for one of the runtime's before it exits.
 pub(super) async fn remove(path: PathBuf) {
-    let _ = tokio::task::spawn_blocking(move || {
-        // It may never have been made. After a reboot, anyone may have made another with its name.
-        let is_ours = |status: fs::Metadata| status.is_dir() && status.uid() == geteuid().as_raw();
-        if path.symlink_metadata().is_ok_and(is_ours)
-            && let Err(error) = fs::remove_dir(&path).or_else(|_| remove_tree(&path))
-        {
-            tracing::warn!("cannot remove {}: {error}", path.display());
-        }
-    })
-    .await;
+    let ((answer, answered), copy) = (oneshot::channel(), path.clone());
+    let work = move || _ = answer.send(remove_if_ours(&copy));
+    let outcome = match std::thread::Builder::new().name("ringway-remove".into()).spawn(work) {
+        Ok(_) => answered.await.unwrap_or_else(|error| Err(io::Error::other(error))),
+        Err(error) => Err(error),
+    };
+    if let Err(error) = outcome {
+        tracing::warn!("cannot remove {}: {error}", path.display());
+    }
+}
+
+/// It may never have been made. After a reboot, anyone may have made another with its name.
+fn remove_if_ours(path: &Path) -> io::Result<()> {
+    let is_ours = |status: fs::Metadata| status.is_dir() && status.uid() == geteuid().as_raw();
+    if path.symlink_metadata().is_ok_and(is_ours) {
+        fs::remove_dir(path).or_else(|_| remove_tree(path))?;
+    }
+    Ok(())
 }
 
 /// The guest chose the tree's depth and modes, so this does not recurse: it empties each folder at the

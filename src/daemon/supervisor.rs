@@ -1,6 +1,7 @@
 //! A sandbox's life in this daemon: it is created or restored, watched, and then deleted or left to the next.
 
 use std::convert::Infallible;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -13,7 +14,7 @@ use super::record::Fate;
 use super::watcher::Watcher;
 use super::{Registry, Sandbox, creation, restore, scratch};
 use crate::error::Result;
-use crate::limits::{EXPIRY_POLL, FLUSH_TIMEOUT};
+use crate::limits::{EXPIRY_POLL, FLUSH_TIMEOUT, WORKDIR_PATIENCE};
 use crate::store::{Change, Ending};
 
 /// Starts the task that owns a new `sandbox`, and waits until it is ready or has been cleared away. `begun` is
@@ -44,19 +45,27 @@ pub(super) async fn create(
 }
 
 /// Starts the task that owns a stored `sandbox`. The answer comes once it has been taken back as far as that is
-/// possible now or, if it is doomed, once it has been cleared away.
-pub(super) fn resume(registry: Arc<Registry>, sandbox: Arc<Sandbox>) -> oneshot::Receiver<()> {
-    let (settled, is_settled) = oneshot::channel();
+/// possible now or, if it is doomed, once it has [gone](Sandbox::gone).
+pub(super) fn resume(registry: Arc<Registry>, sandbox: Arc<Sandbox>) -> impl Future<Output = ()> {
+    let ((settled, is_settled), awaited) = (oneshot::channel(), Arc::clone(&sandbox));
     tokio_uring::spawn(async move {
         let mut watcher = Watcher::new("sandbox.restored", &registry.events, &sandbox);
         let is_whole = restore::take_back(&registry, &sandbox).await;
         if !sandbox.doomed.initialized() {
             let _ = settled.send(());
             live(&sandbox, &mut watcher, restore::keep_trying(&registry, &sandbox, is_whole)).await;
+        } else {
+            // One whose time ran out still has its ports in the store.
+            drop(sandbox.write(Change::Doom));
         }
         end(&registry, &sandbox, watcher, &Ok(())).await;
     });
-    is_settled
+    async move {
+        tokio::select! {
+            _ = is_settled => {}
+            () = awaited.gone() => {}
+        }
+    }
 }
 
 /// Returns when the sandbox should end, or the daemon stops.
@@ -151,13 +160,17 @@ async fn tear_down(registry: &Registry, sandbox: &Sandbox) {
     }
     sandbox.forwards.clear().await;
     sandbox.host_ports.clear().await;
-    if let Some(scratch) = &sandbox.scratch {
-        scratch::remove(scratch.clone()).await;
-    }
     // A real sandbox may have the same id, and that folder.
     if !sandbox.mock {
         registry.state_dir.folder(&sandbox.id).remove().await;
     }
-    // If this fails, the record is of a kind that the next daemon clears away.
+    if let Some(scratch) = &sandbox.scratch {
+        let mut removal = pin!(scratch::remove(scratch.clone()));
+        if timeout(WORKDIR_PATIENCE, &mut removal).await.is_err() {
+            let _ = sandbox.lingers.set(());
+            removal.await;
+        }
+    }
+    // If this fails or is never reached, the record is of a kind that the next daemon clears away.
     let _ = sandbox.write(Change::Forget).await;
 }

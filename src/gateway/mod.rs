@@ -9,7 +9,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::num::NonZeroU16;
 
 use ringway_http::{Door, Policy};
-use ringway_proxy::{Proxy, Tls, Web, WebConfig, prepare_listener};
+use ringway_proxy::{OwnPort, Proxy, Tls, Web, WebConfig, prepare_listener};
 
 pub use self::access_log::AccessLog;
 pub use self::public::Public;
@@ -40,6 +40,8 @@ pub struct Gateway {
 pub struct Doors {
     plain: TcpListener,
     secure: Option<(Tls, TcpListener)>,
+    /// No guest may be among those clients.
+    _claims: Vec<OwnPort>,
 }
 
 impl Doors {
@@ -95,7 +97,11 @@ impl Gateway {
             on_api_request,
         });
         let public = Public::new(settings, address, tls_address);
-        Ok((Self { web, address, tls_address, public, access_log }, Doors { plain: listener, secure }))
+        let _claims = [address].iter().chain(&tls_address).map(|it| OwnPort::claim(it.port())).collect();
+        Ok((
+            Self { web, address, tls_address, public, access_log },
+            Doors { plain: listener, secure, _claims },
+        ))
     }
 
     /// Those of its ports that `settings` did not decide.

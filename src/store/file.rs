@@ -11,7 +11,7 @@ use rusqlite::{Connection, OpenFlags};
 use rustix::fs::{FallocateFlags, fallocate};
 
 use super::failure::Failure;
-use super::{Saved, schema};
+use super::{Saved, log, schema};
 use crate::error::{Context, Error, Result};
 use crate::limits::{MAX_STORE_PATH_BYTES, STORE_BUSY_TIMEOUT, STORE_LOG_BYTES, STORE_LOG_PAGES};
 use crate::settings::Settings;
@@ -63,6 +63,10 @@ impl StoreFile {
 
     fn read(&self, company: Company, migrations: &[&str]) -> Result<Saved, Failure> {
         self.check_header(migrations)?;
+        // A writer may be renewing the log's header.
+        if company == Company::Alone {
+            log::check_header(&self.beside(LOG))?;
+        }
         let connection = self.connect_to_read(company)?;
         // One snapshot, whatever a writer does meanwhile.
         let snapshot = connection.unchecked_transaction()?;

@@ -6,6 +6,7 @@
 mod change;
 mod failure;
 mod file;
+mod log;
 mod record;
 mod schema;
 mod writer;
@@ -30,12 +31,18 @@ use crate::signals::Signals;
 #[derive(Clone)]
 pub struct Store(SyncSender<Job>);
 
-/// Whether this binary could start on the store, which another daemon may have open. It changes no record.
+/// Whether this binary could start on the store, which another daemon has open. It changes no record.
 ///
 /// Never call it in a process that has the store open: closing any descriptor of a file drops its locks.
 pub fn check(settings: &Settings) -> Result<()> {
-    let saved = StoreFile::of(settings)?.inspect(file::Company::Writer, MIGRATIONS)?;
-    saved.map_or(Ok(()), |saved| admit(&saved, settings))
+    let file = StoreFile::of(settings)?;
+    let saved = file.inspect(file::Company::Writer, MIGRATIONS)?.ok_or_else(|| {
+        Error::invalid(
+            format!("there is no store {}, so every sandbox would be forgotten", file.path.display()),
+            "Put that file back, or leave `mock` as it was. To start empty, stop the daemon and start it again.",
+        )
+    })?;
+    admit(&saved, settings)
 }
 
 impl Store {

@@ -5,10 +5,12 @@ mod support;
 
 mod addresses;
 mod full_disk;
+mod grants;
 mod kills;
 mod model;
 mod records;
 mod refusals;
+mod slow_workdir;
 
 use std::fs;
 use std::path::Path;

@@ -111,6 +111,26 @@ fn a_newer_foreign_or_damaged_store_is_refused_and_its_sandboxes_wait() {
 }
 
 #[test]
+fn a_log_that_sqlite_would_ignore_is_refused() {
+    let mut daemon = Daemon::start();
+    let sandbox = daemon.create(json!({ "runtime": "attach" }));
+    let token = daemon.api.post(&format!("{}/token", sandbox.path), json!({})).json(200)["token"].clone();
+    daemon.stop(Signal::KILL);
+    let path = daemon.state_dir().join("state.db-wal");
+    let log = fs::read(&path).unwrap();
+    // Its magic number, a salt, and the checksum.
+    for offset in [0, 17, 31] {
+        let mut damaged = log.clone();
+        damaged[offset] ^= 1;
+        fs::write(&path, damaged).unwrap();
+        assert!(refusal(&daemon.state_dir()).contains("no valid header"));
+    }
+    fs::write(&path, log).unwrap();
+    daemon.start_again();
+    assert_eq!(sandbox.record()["token"], token);
+}
+
+#[test]
 fn a_sandbox_on_the_hosts_network_still_needs_an_api_key() {
     let mut daemon = Daemon::with_key(&[]);
     daemon.create(json!({ "id": "insider", "command": ["sleep", "600"], "network_mode": "host" }));
@@ -132,6 +152,12 @@ fn an_upgrade_to_a_binary_that_cannot_read_the_store_is_given_up() {
     assert!(daemon.log().contains("version 1000"));
 
     store.pragma_update(None, "user_version", version).unwrap();
+    let [path, elsewhere] = ["state.db", "moved"].map(|name| daemon.state_dir().join(name));
+    fs::rename(&path, &elsewhere).unwrap();
+    upgrade();
+    eventually("it is given up again", || daemon.log().contains("every sandbox would be forgotten"));
+    fs::rename(&elsewhere, &path).unwrap();
+
     let token = daemon.api.post(&format!("{}/token", sandbox.path), json!({})).json(200)["token"].clone();
     upgrade();
     eventually("the next one has started", || daemon.log().contains("sandboxes restored: 1"));
