@@ -42,12 +42,12 @@ fn a_bad_value_is_refused_from_every_source() {
             (format!("--{key}"), format!("RINGWAY_{}", key.to_uppercase().replace('-', "_")));
         // A missing file would end a daemon that took the value.
         let serve = ["serve", "--config", "/no/such.toml"];
-        for output in [
-            ringway().args(serve).args([&flag, value]).output(),
-            ringway().args(serve).env(variable, value).output(),
+        for (source, output) in [
+            (&flag, ringway().args(serve).args([&flag, value]).output()),
+            (&variable, ringway().args(serve).env(&variable, value).output()),
         ] {
             let message = String::from_utf8(output.unwrap().stderr).unwrap();
-            assert!(message.contains(&flag) && message.contains(wanted), "{message}");
+            assert!(message.contains(source) && message.contains(wanted), "{message}");
         }
         let value = if key == "trusted-proxies" { json!([value]) } else { json!(value) };
         fs::write(&file, format!("\n{key} = {value}")).unwrap();
