@@ -92,7 +92,7 @@ fn headers_and_descriptors_that_change_while_they_are_read_do_no_harm() {
             keep_on("the test is over", || {
                 for _ in 0..1000 {
                     round += 1;
-                    let (slot, is_false) = (slot.load(Ordering::Relaxed), round % 3 == 0);
+                    let (slot, is_false) = (slot.load(Ordering::Relaxed), round.is_multiple_of(3));
                     let lengths = if is_false { [u32::MAX, 0x00ff_ffff, 44] } else { [17, 0x0608_0000, 61] };
                     let places = [slot + 24, slot + 44, table + 16 * u64::from(round % 64) + 8];
                     for (length, place) in lengths.into_iter().zip(places) {
