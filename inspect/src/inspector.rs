@@ -19,6 +19,8 @@ pub struct Inspector {
     needs_http: bool,
     /// Client bytes behind an unanswered upgrade, which no reader has seen.
     waiting: Vec<u8>,
+    /// No upgrade will be answered, so nothing waits for that.
+    server_has_ended: bool,
     for_client: Vec<u8>,
     sent_bytes: usize,
     share: Option<Share>,
@@ -58,6 +60,7 @@ impl Inspector {
             is_watching: false,
             needs_http: false,
             waiting: Vec::new(),
+            server_has_ended: false,
             for_client: Vec::new(),
             sent_bytes: 0,
             share: None,
@@ -149,6 +152,7 @@ impl Inspector {
 
     /// Notes the server's FIN, after which no upgrade will be answered. Call [`release`](Self::release) next.
     pub fn end_from_server(&mut self) {
+        self.server_has_ended = true;
         self.answers.stop_waiting();
     }
 
@@ -207,7 +211,7 @@ impl Inspector {
         let mut rest = &waiting[..];
         while !rest.is_empty() {
             if !self.read(&mut rest, output) {
-                if rest.len() <= MAX_WAITING_BYTES {
+                if rest.len() <= MAX_WAITING_BYTES && !self.server_has_ended {
                     waiting.drain(..waiting.len() - rest.len());
                     self.waiting = waiting;
                     return;
