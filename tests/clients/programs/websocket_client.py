@@ -1,12 +1,14 @@
 """Talks to websocket_app.py. Arguments: gateway port, host name, token, and for TLS the certificate."""
 
+import asyncio
 import random
 import socket
 import ssl
 import sys
 
+# The other client shares a TLS socket between two threads, and then now and again reads a false end.
+from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
-from websockets.sync.client import connect
 
 PATIENCE = 30
 port, host, token, *certificate = sys.argv[1:]
@@ -25,30 +27,35 @@ def dial(token):
     )
 
 
-def raised(kind, action):
+async def raised(kind, action):
     try:
-        action()
+        await action
     except kind as error:
         return error
     raise AssertionError(f"no {kind.__name__}")
 
 
-assert raised(InvalidStatus, lambda: dial("wrong").__enter__()).response.status_code == 401
+async def converse():
+    assert (await raised(InvalidStatus, dial("wrong"))).response.status_code == 401
 
-with dial(token) as app:
-    assert app.subprotocol == "second"
-    assert "permessage-deflate" in app.response.headers["Sec-WebSocket-Extensions"]
-    assert app.recv(PATIENCE) == "authorization: None"
-    for message in ["", "grüße", random.Random(1).randbytes(4 << 20)]:
-        app.send(message)
-        assert app.recv(PATIENCE) == message
-    app.send(["in ", "three ", "fragments"])
-    assert app.recv(PATIENCE) == "in three fragments"
-    assert app.ping().wait(PATIENCE)
-    app.send("close")
-    close = raised(ConnectionClosed, lambda: app.recv(PATIENCE)).rcvd
-    assert (close.code, close.reason) == (4001, "as asked")
+    async with dial(token) as app:
+        assert app.subprotocol == "second"
+        assert "permessage-deflate" in app.response.headers["Sec-WebSocket-Extensions"]
+        assert await app.recv() == "authorization: None"
+        for message in ["", "grüße", random.Random(1).randbytes(4 << 20)]:
+            await app.send(message)
+            assert await app.recv() == message
+        await app.send(["in ", "three ", "fragments"])
+        assert await app.recv() == "in three fragments"
+        pong = await app.ping()
+        await pong
+        await app.send("close")
+        close = (await raised(ConnectionClosed, app.recv())).rcvd
+        assert (close.code, close.reason) == (4001, "as asked")
 
-with dial(token) as app:
-    app.recv(PATIENCE)
-    app.close(4002)
+    async with dial(token) as app:
+        await app.recv()
+        await app.close(4002)
+
+
+asyncio.run(asyncio.wait_for(converse(), 2 * PATIENCE))
