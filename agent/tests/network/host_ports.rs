@@ -45,7 +45,7 @@ fn nothing_inbound_sees_or_reaches_the_agents_listeners() {
         let ports = block_on(rig.guest.scan_ports()).unwrap();
         assert_eq!(Vec::from_iter(ports.iter().map(|port| port.port)), [90]);
         for port in [4, 80] {
-            assert!(rig.client(port).read(&mut [0]).is_err(), "{port}");
+            assert!(rig.resets_a_client(port), "{port}");
         }
         assert_no_caller(&service);
         // Nor does the transparent listener serve a connection for which the host was not asked.

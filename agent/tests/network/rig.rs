@@ -141,10 +141,20 @@ impl Rig {
 
     /// A client of a new forward.
     pub fn client(&self, guest_port: u16) -> TcpStream {
+        self.dial_new_forward(guest_port).unwrap()
+    }
+
+    /// The reset may come before `connect` has returned.
+    pub fn resets_a_client(&self, guest_port: u16) -> bool {
+        let outcome = self.dial_new_forward(guest_port).and_then(|mut client| client.read(&mut [0]));
+        outcome.is_err_and(|error| error.kind() == io::ErrorKind::ConnectionReset)
+    }
+
+    fn dial_new_forward(&self, guest_port: u16) -> io::Result<TcpStream> {
         let listener = self.on_host(|| listen(at(LOOPBACK[0], 0)));
         let address = listener.local_addr().unwrap();
         block_on(self.guest.forward(listener, guest_port)).unwrap();
-        self.on_host(|| dial(address).unwrap())
+        self.on_host(|| dial(address))
     }
 
     pub fn counters(&self) -> Counters {

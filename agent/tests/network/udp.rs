@@ -100,7 +100,7 @@ fn an_app_can_have_port_53_and_still_ask_the_host() {
 fn a_forward_to_port_53_never_leads_to_the_hosts_resolver() {
     isolated(|| {
         let rig = Rig::new();
-        assert!(rig.client(53).read(&mut [0]).is_err());
+        assert!(rig.resets_a_client(53));
 
         let (forward, client) = rig.on_host(|| (udp(at(LOOPBACK[0], 0)), udp(at(LOOPBACK[0], 0))));
         client.connect(forward.local_addr().unwrap()).unwrap();
