@@ -23,7 +23,7 @@ const CLIENTS: u64 = 16;
 /// The first of the sandboxes stay for the whole run, and the others are replaced in turn.
 const STAYING: usize = 2;
 const SANDBOXES: usize = 5;
-/// The allocator keeps some of what was freed. A leak of 32 bytes a visit is more than this in a full run.
+/// The newest events are kept, and the allocator keeps some of what was freed.
 const MEMORY_SLACK_KIB: u64 = 8 << 10;
 
 struct Soak {
