@@ -87,6 +87,11 @@ mod tests {
     #[test]
     fn a_call_that_is_not_listed_kills_the_process() {
         if let Ok(attempt) = std::env::var(ATTEMPT) {
+            // The harness's main thread is confined too, so it must be past its own calls, and waiting for this one.
+            let waiting = format!("{} ", libc::SYS_futex);
+            while !std::fs::read_to_string("/proc/self/syscall").unwrap().starts_with(&waiting) {
+                std::thread::yield_now();
+            }
             this_process().unwrap();
             match attempt.as_str() {
                 "open" => drop(File::open("/dev/null")),
